@@ -1,0 +1,57 @@
+"""Results as plain xarray Datasets, which say where they came from and survive netCDF."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from agentkit.version import FORMAT_VERSION, __version__
+
+# Names that mean the same in every result.
+LONG_NAMES = {
+    "k": "assets carried in",
+    "b": "assets with their return",
+    "m": "cash on hand",
+    "c": "consumption",
+    "a": "assets carried out",
+    "p": "permanent income",
+    "v": "value",
+    "state": "Markov state",
+    "mass": "share of households",
+    "age": "age",
+    "time": "period",
+    "agent": "place in the panel",
+    "person": "identifier of one life",
+    "type": "permanent type",
+    "point": "gridpoint",
+}
+
+
+def shadows_xarray(name: str) -> bool:
+    """Whether `result.<name>` would give xarray's own attribute instead of the variable."""
+    return name == "variable" or hasattr(xr.Dataset, name)
+
+
+def provenance(model_class: str, parameters: str, seed: int | None = None) -> dict[str, Any]:
+    """The attributes of every result. `parameters` is JSON."""
+    attrs = {"class": model_class, "parameters": parameters, "version": __version__, "format_version": FORMAT_VERSION}
+    return attrs if seed is None else attrs | {"seed": seed}
+
+
+def dataset(
+    variables: Mapping[str, tuple[Any, Any]],
+    coords: Mapping[str, Any],
+    long_names: Mapping[str, str],
+    attrs: Mapping[str, Any],
+) -> xr.Dataset:
+    """Label arrays. A variable is (dimensions, values); so is a coordinate, unless it is its own dimension."""
+
+    def labelled(name: str, entry: Any) -> xr.Variable:
+        dims, values = entry if isinstance(entry, tuple) else (name, entry)
+        return xr.Variable(dims, values, {"long_name": long_names.get(name) or LONG_NAMES.get(name, name)})
+
+    return xr.Dataset(
+        {name: labelled(name, entry) for name, entry in variables.items()},
+        {name: labelled(name, entry) for name, entry in coords.items()},
+        attrs,
+    )

@@ -1,0 +1,1 @@
+"""Estimation by the simulated method of moments."""
