@@ -1,7 +1,9 @@
 """Markets: equilibrium prices, and how economies respond to shocks."""
 
 from economies.economy import Economy
+from economies.shocks import AR1
 
 __all__ = [
+    "AR1",
     "Economy",
 ]
