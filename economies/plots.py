@@ -1,0 +1,116 @@
+"""Plots of an economy's results. Each draws on `ax`, or on a new figure, and returns the Axes."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from agentkit.errors import ParameterError, unknown_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["plot_path", "plot_profile", "plot_response"]
+
+Names = str | Iterable[str]
+
+
+def plot_response(
+    response: xr.Dataset,
+    variables: Names,
+    *,
+    steady_state: xr.Dataset | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """An impulse response: deviations in levels or, given the steady state, in percent of it.
+
+    `label` tells apart results drawn on one Axes. Other keywords style the lines, as in `Axes.plot`.
+    """
+    lines = _lines(response, variables, "time")
+    if steady_state is not None:
+        lines = {name: 100 * line / _level(steady_state, name) for name, line in lines.items()}
+    units = "deviation from the steady state" if steady_state is None else "% of the steady state"
+    return _draw(lines, response, units, label, ax, style, zero_line=True)
+
+
+def plot_path(
+    path: xr.Dataset,
+    variables: Names,
+    *,
+    steady_state: xr.Dataset | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """A transition or a simulation: levels or, given a steady state, percent deviations from it."""
+    lines = _lines(path, variables, "time")
+    if steady_state is None:
+        return _draw(lines, path, "level", label, ax, style)
+    lines = {name: 100 * (line / _level(steady_state, name) - 1) for name, line in lines.items()}
+    return _draw(lines, path, "% from the steady state", label, ax, style, zero_line=True)
+
+
+def plot_profile(
+    result: xr.Dataset, variables: Names, *, label: str | None = None, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Variables by age, from a steady state or from one period of a path."""
+    return _draw(_lines(result, variables, "age"), result, "level", label, ax, style)
+
+
+def _variable(result: xr.Dataset, name: str, owner: str) -> xr.DataArray:
+    if name not in result.data_vars:
+        raise ParameterError(unknown_name(owner, "variable", name, map(str, result.data_vars)))
+    return result[name]
+
+
+def _lines(result: xr.Dataset, variables: Names, along: str) -> dict[str, xr.DataArray]:
+    names = [variables] if isinstance(variables, str) else list(variables)
+    if not names:
+        raise ParameterError("Name at least one variable to plot.")
+    lines = {name: _variable(result, name, "The result") for name in names}
+    for name, line in lines.items():
+        if line.dims != (along,):
+            raise ParameterError(
+                f"To be plotted, {name} must run over {along} alone, and its dimensions are {line.dims}. "
+                "Choose one entry of each other dimension with .sel()."
+            )
+    return lines
+
+
+def _level(steady_state: xr.Dataset, name: str) -> float:
+    level = _variable(steady_state, name, "The steady state")
+    if level.ndim or abs(level) < 1e-12:
+        raise ParameterError(f"{name} has no single, nonzero steady state to take a percentage of. Plot it in levels.")
+    return float(level)
+
+
+def _draw(
+    lines: dict[str, xr.DataArray],
+    result: xr.Dataset,
+    units: str,
+    label: str | None,
+    ax: "Axes | None",
+    style: dict[str, Any],
+    zero_line: bool = False,
+) -> "Axes":
+    import matplotlib.pyplot as plt
+
+    if ax is None:
+        ax = plt.subplots(layout="constrained")[1]
+    if zero_line:
+        ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
+    for name, line in lines.items():
+        along, title = line[line.dims[0]], f"{name}: {result[name].attrs.get('long_name', name)}"
+        if len(lines) == 1:
+            ax.set_title("" if ax.get_title() not in ("", title) else title, parse_math=False)
+        text = title if label is None else label if len(lines) == 1 else f"{name}, {label}"
+        # A leading space keeps matplotlib from hiding a label that starts with an underscore.
+        ax.plot(along, line, label=" " + text if text.startswith("_") else text, **style)
+    ax.set_xlabel(along.attrs.get("long_name", along.name), parse_math=False)
+    ax.set_ylabel(units)
+    if label is not None or len(ax.get_legend_handles_labels()[0]) > 1:
+        for entry in ax.legend(frameon=False).get_texts():
+            entry.set_parse_math(False)
+    return ax
