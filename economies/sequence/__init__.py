@@ -1,0 +1,7 @@
+"""Sequence space: economies written as blocks over time paths (Auclert, Bardóczy, Rognlie and Straub 2021)."""
+
+from economies.sequence.blocks import block
+from economies.sequence.economy import SequenceEconomy
+from economies.sequence.paths import from_future, from_past, lag, lead
+
+__all__ = ["SequenceEconomy", "block", "from_future", "from_past", "lag", "lead"]

@@ -1,0 +1,123 @@
+"""The Jacobian of the targets in the unknowns: checked, and factorised once."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from agentkit.errors import SolutionError
+from agentkit.numerics.compiled import Array, Integers
+from economies.sequence.derivatives import Matrix, dense
+from economies.sequence.system import Wiring
+
+_NEGLIGIBLE = 1e-12  # of a matrix's largest entry, and far below the error of its differences
+
+
+class Factors:
+    """An LU factorisation, with rows and columns in order of time.
+
+    In that order the matrix is banded if effects die out well within the horizon, which saves most of the work.
+    """
+
+    def __init__(self, wiring: Wiring, columns: Mapping[str, Mapping[str, Matrix]], horizon: int) -> None:
+        """`columns` holds, for each unknown, the Jacobians of the targets that it moves."""
+        _check_links(wiring, columns)
+        _check_determinacy(wiring, columns, horizon)
+        self._count, size = len(columns), len(columns) * horizon
+        parts = [
+            _entries(matrix, self._count, wiring.targets.index(target), column)
+            for column, matrices in enumerate(columns.values())
+            for target, matrix in matrices.items()
+        ]
+        rows, places, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+        # Scale targets, and then unknowns, to a largest entry of 1, so that units cannot sway the pivots.
+        self._row_scale = _inverse_peaks(rows % self._count, values, self._count)
+        values *= self._row_scale[rows % self._count]
+        self._column_scale = _inverse_peaks(places % self._count, values, self._count)
+        values *= self._column_scale[places % self._count]
+
+        below, above = max(int((rows - places).max()), 0), max(int((places - rows).max()), 0)
+        self._band = (below, above) if 2 * below + above < 0.75 * size else None
+        if self._band:
+            stored = np.zeros((2 * below + above + 1, size), order="F")
+            stored[below + above + rows - places, places] = values
+            self._lu, self._pivots, _ = lapack.dgbtrf(stored, below, above, overwrite_ab=True)
+        else:
+            stored = np.zeros((size, size), order="F")
+            stored[rows, places] = values
+            self._lu, self._pivots, _ = lapack.dgetrf(stored, overwrite_a=True)
+        diagonal = self._lu[below + above] if self._band else self._lu.diagonal()
+        if (lost := np.flatnonzero(np.abs(diagonal) < 1e-9)).size:
+            period, unknown = divmod(int(lost[0]), self._count)
+            raise SolutionError(
+                f"The targets do not determine {wiring.unknowns[unknown]} in period {period}: their Jacobian is "
+                "singular. Look for a target that follows from the others, or an unknown that is dated a period off."
+            )
+
+    def solve(self, residuals: Array) -> Array:
+        """The change in the unknowns' stacked paths that moves the targets' by `residuals`, or by each column of it."""
+        by_time = residuals.reshape(self._count, len(residuals) // self._count, -1).swapaxes(0, 1)
+        right = (by_time * self._row_scale[:, None]).reshape(len(residuals), -1)
+        if self._band:
+            solution = lapack.dgbtrs(self._lu, *self._band, right, self._pivots)[0]
+        else:
+            solution = lapack.dgetrs(self._lu, self._pivots, right)[0]
+        return (solution.reshape(by_time.shape) * self._column_scale[:, None]).swapaxes(0, 1).reshape(residuals.shape)
+
+
+def _entries(matrix: Matrix, count: int, target: int, unknown: int) -> tuple[Integers, Integers, Array]:
+    """The rows and columns that a matrix's entries take in the whole Jacobian, and their values."""
+    if sparse.issparse(matrix):
+        (times, dates), values = matrix.tocoo().coords, matrix.tocoo().data
+    else:
+        sizes = np.abs(matrix)
+        dates, times = np.nonzero((sizes > _NEGLIGIBLE * sizes.max()).T)
+        values = matrix[times, dates]
+    return times * count + target, dates * count + unknown, values
+
+
+def _inverse_peaks(groups: Integers, values: Array, count: int) -> Array:
+    peaks = np.full(count, 1e-300)
+    np.maximum.at(peaks, groups, np.abs(values))
+    return 1 / peaks
+
+
+def _check_links(wiring: Wiring, columns: Mapping[str, Mapping[str, Matrix]]) -> None:
+    moved = {
+        unknown: [name for name, one in matrices.items() if one.max() > 0 or one.min() < 0]
+        for unknown, matrices in columns.items()
+    }
+    faults = [f"The unknown {name} moves no target, so nothing determines it." for name in moved if not moved[name]]
+    faults += [
+        f"No unknown moves the target {target}, so nothing can keep it at zero."
+        for target in wiring.targets
+        if not any(target in targets for targets in moved.values())
+    ]
+    if faults:
+        raise SolutionError("\n".join(faults))
+
+
+def _check_determinacy(wiring: Wiring, columns: Mapping[str, Mapping[str, Matrix]], horizon: int) -> None:
+    """Onatski's (2006) test: the determinant of the Jacobian's Fourier transform must not wind around zero."""
+    middle = horizon // 2
+    response = np.zeros((horizon, len(columns), len(columns)))  # to a change at the middle date
+    for column, matrices in enumerate(columns.values()):
+        for target, matrix in matrices.items():
+            response[:, wiring.targets.index(target), column] = dense(matrix[:, [middle]])[:, 0]
+    if np.any(np.abs(response[[0, -1]]) > 1e-4 * np.abs(response).max(axis=0)):
+        return  # the horizon cuts the response short, and its transform says nothing
+    padded = np.zeros((16 * horizon, *response.shape[1:]))
+    padded[np.arange(horizon) - middle] = response
+    determinants = np.linalg.det(np.fft.rfft(padded, axis=0))
+    turns = np.angle(determinants[1:] * determinants[:-1].conj())
+    if np.abs(turns).max() > 1 or abs(determinants[0]) <= 1e-4 * abs(determinants[1]):
+        return  # a unit root, on which the test is silent
+    if winding := round(turns.sum() / np.pi):
+        fault = (
+            "is indeterminate: many stable paths satisfy" if winding > 0 else "is explosive: no stable path satisfies"
+        )
+        raise SolutionError(
+            f"{wiring.owner} {fault} its blocks (the winding number is {winding}, not 0). "
+            "Check the timing of leads and lags, and the strength of any policy rule."
+        )
