@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from agentkit.errors import ParameterError
+from agentkit.errors import ParameterError, SolutionError
 from agentkit.households.olg import OLGHousehold
 from agentkit.model import kept
 from agentkit.numerics.compiled import Array
@@ -16,6 +16,7 @@ from economies.babymakro.cohorts import fill_jobs, from_older, from_younger
 from economies.babymakro.steady import SteadyState
 from economies.sequence import SequenceEconomy, block, from_future, lag, lead
 from economies.sequence.blocks import Values
+from economies.sequence.linear import Linearisation
 
 Paths = tuple[Array, ...]
 
@@ -85,6 +86,10 @@ class BabyMAKRO(SequenceEconomy):
     }
     targets: ClassVar[tuple[str, ...]] = ("bequest_gap", "investment_gap", "goods_gap", "factor_gap", "wage_gap")
     constants: ClassVar[tuple[str, ...]] = ("H", "phi", "sigma_m")
+    _domains: ClassVar[Mapping[str, str]] = {
+        "m_v": "employment moves faster than search allows: the job-finding rate must stay between 0 and 1",
+        "C_a": "wealth at a death must be positive",
+    }
 
     @block(
         L_a="employment by age",
@@ -219,6 +224,15 @@ class BabyMAKRO(SequenceEconomy):
         copy = self.replace(**held, **dict.fromkeys(self._steady.TARGETS))
         copy._calibrated_at = self.job_finding_rate  # where the search for its steady state starts
         return copy
+
+    def _linearisation(self) -> Linearisation:
+        s = self._system().steady
+        if self.vacancy_cost / s["m_v"] * (1 + (1 - s["delta"]) / (1 + self.firm_rate)) >= s["H"]:
+            raise SolutionError(
+                f"A hire costs {self.vacancy_cost / s['m_v']:.2g} workers' time, so much that the labour agency's "
+                "price explodes backward in time, and no path is determined. Lower vacancy_cost or job_finding_rate."
+            )
+        return super()._linearisation()
 
     def _starting_values(self, initial: SequenceEconomy) -> Values:
         if self.job_finding_rate is not None:

@@ -59,6 +59,7 @@ class SequenceEconomy(Economy, ABC):
     unknowns: ClassVar[Mapping[str, str]] = {}
     targets: ClassVar[tuple[str, ...]] = ()
     constants: ClassVar[tuple[str, ...]] = ()
+    _domains: ClassVar[Mapping[str, str]] = {}  # why an output may not be finite, for messages
 
     @abstractmethod
     def steady_state(self) -> Values:
@@ -236,7 +237,7 @@ class SequenceEconomy(Economy, ABC):
         exogenous = {
             name: self._over_horizon(name, paths.get(name, [steady[name]]), steady[name]) for name in self.exogenous
         }
-        levels = PathSolver(linear, exogenous, before).solve(self.tolerance, self.max_iterations)
+        levels = PathSolver(linear, exogenous, before, self._domains).solve(self.tolerance, self.max_iterations)
         self._warn_if_cut_short({name: levels[name] - steady[name] for name in (*self.exogenous, *self.unknowns)})
         return levels
 

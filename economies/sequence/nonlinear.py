@@ -31,9 +31,13 @@ class _Trial:
 class PathSolver:
     """Finds the paths of the unknowns that bring the targets to zero, given exogenous paths and initial values."""
 
-    def __init__(self, linear: Linearisation, exogenous: Mapping[str, Array], initial: Values) -> None:
-        self._linear, self._exogenous, self._initial = linear, exogenous, initial
+    def __init__(
+        self, linear: Linearisation, exogenous: Mapping[str, Array], initial: Values, domains: Mapping[str, str]
+    ) -> None:
+        """`domains` says, for some outputs, what it means when they are not finite."""
+        self._linear, self._exogenous, self._initial, self._domains = linear, exogenous, initial, domains
         self._system, self._wiring = linear.system, linear.system.wiring
+        self._outside: _Trial | None = None  # the last trial that left the blocks' domain
         steady = [self._system.steady[name] for name in self._wiring.unknowns]
         self._at_rest = np.repeat(steady, linear.horizon)
         self._weights = np.repeat([scale(value) ** -2 for value in steady], linear.horizon)
@@ -88,7 +92,10 @@ class PathSolver:
 
         given = {**partway(self._exogenous), **dict(zip(wiring.unknowns, guess.reshape(-1, horizon), strict=True))}
         paths = self._system.run(wiring.order, given, horizon, partway(self._initial))
-        return _Trial(guess, paths, np.ravel([paths[name] for name in wiring.targets]))
+        trial = _Trial(guess, paths, np.ravel([paths[name] for name in wiring.targets]))
+        if not np.isfinite(trial.error):
+            self._outside = trial
+        return trial
 
     def _finite(self, paths: dict[str, Array]) -> dict[str, Array]:
         if fault := self._not_finite(paths):
@@ -100,7 +107,8 @@ class PathSolver:
             for output in self._wiring.blocks[name].outputs:
                 if not (finite := np.isfinite(paths[output])).all():
                     period = np.nonzero(~finite)[-1].min()
-                    return f"the block {name!r} gives a value of {output} that is not finite in period {period}"
+                    why = f" ({self._domains[output]})" if output in self._domains else ""
+                    return f"the block {name!r} gives a value of {output} that is not finite in period {period}{why}"
         return None
 
     def _failure(self, trial: _Trial, reached: float) -> str:
@@ -110,6 +118,8 @@ class PathSolver:
             f"the target {target}, of the block {self._wiring.supplier[target]!r}, "
             f"is still {trial.error:.3g} from zero in period {period}"
         )
+        if self._outside and np.isfinite(trial.error):
+            fault += f", and on a longer step {self._not_finite(self._outside.paths)}"
         progress = f" A path exists for {reached:.0%} of the shock." if reached else ""
         return (
             f"The path of {self._wiring.owner} did not converge: {fault}.{progress} "

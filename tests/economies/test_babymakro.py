@@ -199,8 +199,10 @@ def test_economies_without_a_solution_say_why():
         BabyMAKRO(OLGHousehold(discount=1.1, bequest_weight=1e4)).solve()
     with pytest.raises(SolutionError, match="unemployment_benefit"):
         BabyMAKRO(unemployment_benefit=5).solve()
-    with pytest.raises(SolutionError, match=r"did not converge: the .* in period \d"):
-        short(BabyMAKRO).transition(P_F=[0.01])
+    with pytest.raises(SolutionError, match="explodes backward"):
+        BabyMAKRO(job_finding_rate=0.88).impulse_response(chi=[1.0])
+    with pytest.raises(SolutionError, match="'search' .* in period 0 .*job-finding rate must stay"):
+        short(FiscalBabyMAKRO).transition(G=[2 * float(short(FiscalBabyMAKRO).solve().G)])
 
 
 @pytest.mark.filterwarnings("ignore:At the horizon")
