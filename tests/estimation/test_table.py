@@ -1,0 +1,158 @@
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from estimation import DataError, files, read_table
+
+PLAIN = "net_worth,age,weight\n-1234.5,30,0.5\n0.25,41,1.125\n3,52,2\n"
+SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
+EXPECTED = pd.DataFrame({"net_worth": [-1234.5, 0.25, 3], "age": [30, 41, 52], "weight": [0.5, 1.125, 2]})
+FORMS = {
+    "plain": PLAIN.encode(),
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16 with tabs": PLAIN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 unmarked": PLAIN.encode("utf-16-be"),
+    "legacy code page": ("Enquête 2020\n" + PLAIN).encode("cp1252"),
+    "Japanese code page": ("家計調査\n" + PLAIN).encode("shift_jis"),
+    "old line ends": PLAIN.replace("\n", "\r").encode(),
+    "decimal commas": SEMICOLONS.encode(),
+    "decimal commas and thousands": SEMICOLONS.replace("1234", "1.234").encode(),
+    "decimal commas and tabs": SEMICOLONS.replace(";", "\t").encode(),
+    "stated separator": ("sep=;\n" + SEMICOLONS).encode(),
+    "thousands": PLAIN.replace("-1234.5", '"-$1,234.5"').encode(),
+    "accounts": PLAIN.replace("-1234.5", '"(1,234.50)"').encode(),
+    "typeset": SEMICOLONS.replace("-1234", "\u22121\xa0234").encode(),
+    "title": ("Wealth, by age, 2020,,\n,,\nRows,3\n\n" + PLAIN)
+    .replace("Wealth, by age, 2020", '"Wealth, 2020"')
+    .encode(),
+    "two rows of names": ("Money,,Sample\n" + PLAIN).encode(),
+    "empty rows": PLAIN.replace("\n", "\n,,\n  \n").encode(),
+    "empty column": PLAIN.replace("\n", ",\n").encode(),
+    "spaces": PLAIN.replace("net_worth,age", " Net Worth ,AGE").replace(",", ", ").encode(),
+    "aligned": PLAIN.replace(",", "   ").encode(),
+    "joined files": PLAIN.replace("3,52", "net_worth,age,weight\n3,52").encode(),
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="data.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize("columns", [None, list(EXPECTED)], ids=["all", "named"])
+@pytest.mark.parametrize("form", FORMS)
+def test_text_as_people_save_it(saved, form, columns):
+    with warnings.catch_warnings(action="error"):
+        pd.testing.assert_frame_equal(read_table(saved(FORMS[form]), columns), EXPECTED)
+
+
+@pytest.mark.parametrize("suffix", ["dta", "xlsx", "parquet"])
+def test_binary_formats_and_their_damaged_copies(tmp_path, suffix):
+    path, frame = tmp_path / f"data.{suffix}", EXPECTED.rename(columns=str.upper)
+    if suffix == "xlsx":
+        with pd.ExcelWriter(path) as book:
+            pd.DataFrame({"About": ["A survey"]}).to_excel(book, sheet_name="Notes", index=False)
+            frame.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
+    else:
+        frame.to_stata(path, write_index=False) if suffix == "dta" else frame.to_parquet(path)
+    pd.testing.assert_frame_equal(read_table(path), EXPECTED)
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(DataError, match="damaged"):
+        read_table(path)
+
+
+def test_a_missing_extra_is_named(saved, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(DataError, match="needs openpyxl.*'excel'"):
+        read_table(saved(b"PK\x03\x04", "data.xlsx"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (PLAIN.replace("age", "ages"), r"data.csv has no column 'age'. Did you mean 'ages'"),
+        ("Title\n\n" + PLAIN.replace("41", "forty"), r"data.csv, row 5, column 'age': 'forty' is not"),
+        (PLAIN.replace("1.125", "-1"), r"data.csv, row 3, column 'weight': '-1' is a negative weight"),
+        (PLAIN.replace("0.25", "1e999"), "row 3, column 'net_worth'.*not a finite number"),
+        (PLAIN.replace("0.25", "0,25"), "row 3, column 4: the header has only 3"),
+        (PLAIN.replace("0.25", '"0,25"'), "row 3, column 'net_worth'.*marks decimals"),
+        (PLAIN.replace("0.25", '"0.25'), "row 3: a quotation mark is left open"),
+        (PLAIN.replace("\n", ",1\n").replace("weight,1", "weight,age"), "columns 2 and 4 are both 'age'"),
+        ("net_worth;age;weight\n1.234;30;1\n", 'row 2.*decimal="."'),
+        ('net_worth,age,weight\n"1,234",30,1\n', 'row 2.*decimal="."'),
+        ("net_worth,age,weight\n1,30,\n", "every row has a missing value"),
+        (PLAIN.partition("\n")[2], "Add a row of column names"),
+        (PLAIN.partition("\n")[0], "no rows of data"),
+        ("", "is empty"),
+        (b"\x1f\x8b\x08", "compressed"),
+        (b"\x89PNG\r\n\x1a\n\0\1\2", "is not text"),
+    ],
+)
+def test_a_fault_is_located(saved, content, message):
+    with pytest.raises(DataError, match=message):
+        read_table(saved(content), ["net_worth", "age"], weights="weight")
+
+
+def test_what_is_ambiguous_can_be_stated(saved):
+    path = saved("a;b\n1.234;Łódź\n".encode("cp1250"))
+    assert read_table(path, decimal=",", encoding="cp1250").to_dict("list") == {"a": [1234], "b": ["Łódź"]}
+    with pytest.warns(UserWarning, match="give encoding="):
+        assert read_table(path, decimal=".").a[0] == 1.234
+
+
+def test_dropped_rows_and_notes_are_reported(saved):
+    with pytest.warns(UserWarning, match=r"dropped 3 of 6 rows.*2 in 'net_worth', 1 in 'age'.*row 5"):
+        frame = read_table(saved(PLAIN + "NA,60,1\n7,.,1\n,61,\n"), ["net_worth", "age"])
+    assert frame.attrs["dropped_rows"] == 3
+    pd.testing.assert_frame_equal(frame, EXPECTED[["net_worth", "age"]])
+    with pytest.warns(UserWarning, match="row 6: skipped 'Source: a survey'"):
+        pd.testing.assert_frame_equal(read_table(saved(PLAIN + "\nSource: a survey\n")), EXPECTED)
+
+
+def test_text_identifiers_and_names_are_kept(saved):
+    path = saved('id,K,k,Zip,note\n9007199254740993,1,2,007,"a, b\nc"\n9007199254740992,3,,010,d\n')
+    frame = read_table(path, text=["zip"])
+    assert list(frame) == ["id", "K", "k", "zip", "note"]
+    assert frame.id.nunique() == 2 and list(frame.zip) == ["007", "010"] and frame.note[0] == "a, b\nc"
+    assert np.isnan(frame.k[1])
+
+
+def test_a_file_that_is_absent_or_too_large_is_refused_unread(tmp_path):
+    with pytest.raises(DataError, match="none.csv cannot be read"):
+        read_table(tmp_path / "none.csv")
+    with (tmp_path / "large.csv").open("wb") as file:
+        file.truncate(files.MAX_BYTES + 1)
+    with pytest.raises(DataError, match="the limit is 100,000,000"):
+        read_table(tmp_path / "large.csv")
+
+
+@given(
+    rows=st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2), min_size=1, max_size=5),
+    form=st.sampled_from([(",", "."), ("\t", "."), (";", ","), ("\t", ","), (";", "."), ("|", ".")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+)
+def test_numbers_come_back_exactly_or_are_called_ambiguous(tmp_path, rows, form, encoding):
+    frame = pd.DataFrame(rows, columns=["a", "b"])
+    frame.to_csv(tmp_path / "data.txt", sep=form[0], decimal=form[1], encoding=encoding, index=False)
+    try:
+        np.testing.assert_array_equal(read_table(tmp_path / "data.txt"), frame)
+    except DataError as fault:
+        assert "decimal=" in str(fault)
+
+
+@given(content=st.binary(max_size=60) | st.text('ab1.,;"\n\r\t -e($', max_size=40).map(str.encode), named=st.booleans())
+def test_any_bytes_give_a_table_or_a_data_error(saved, content, named):
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            assert len(read_table(saved(content), ["a"] if named else None))
+    except DataError as fault:
+        assert "data.csv" in str(fault)
