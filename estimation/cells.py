@@ -16,6 +16,7 @@ _STATA_MISSING = re.compile(r"\.[a-z]")
 _TIDY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _TIDY |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # the full-width forms of East Asian keyboards
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
+_PLAIN = re.compile(r"-?[0-9]*\.(?:[0-9]{4,}|[0-9]{1,2})")  # most cells, whose point can only be decimal
 _FORMS = {
     point: re.compile(
         rf"[+-]?(?:(?:[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+|[0-9]+)(?:[{point}][0-9]*)?|[{point}][0-9]+)"
@@ -65,6 +66,8 @@ def count_numbers(cells: Sequence[Any]) -> int:
 
 
 def _read(cell: Any) -> tuple[float, float, bool]:
+    if isinstance(cell, str) and _PLAIN.fullmatch(cell):
+        return float(cell), math.nan, False
     if isinstance(cell, numbers.Number) and not isinstance(cell, complex):
         return float(cell), float(cell), False  # type: ignore[arg-type]
     text = str(cell).strip()

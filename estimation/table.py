@@ -269,7 +269,7 @@ def _body(origin: str, header: Sequence[Any], rows: Iterator[Row]) -> pd.DataFra
             cells = [*cells[:size], *[""] * (size - len(cells))]
         if cells != header:  # as files that were joined repeat it
             numbers.append(number)
-            body.append(cells)
+            body.append(tuple(cells))  # which, unlike a list, the garbage collector soon stops visiting
     while size > 1 and len(body) > 1 and _width(body[-1]) == 1 and " " in str(body[-1][0]).strip():
         warn(f"{origin}, row {numbers.pop()}: skipped {body.pop()[0]!r:.40} as a note below the table.", UserWarning)
     return pd.DataFrame(body, index=numbers, columns=range(size), dtype=object)

@@ -1,7 +1,11 @@
 """Run independent tasks here, on local processes or on a Dask cluster, with the same results."""
 
 import contextlib
+import functools
+import os
 import sys
+import threading
+import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Any
 
@@ -78,6 +82,23 @@ def _work(packed: bytes, name: str, argument: Any, threads: int) -> tuple[str, A
         return name, task(argument)
 
 
+def _work_locally(*arguments: Any) -> tuple[str, Any]:
+    _end_with(os.getppid())
+    return _work(*arguments)
+
+
+@functools.cache
+def _end_with(parent: int) -> None:
+    """End this worker if its parent is killed. It would otherwise work on for nobody, beside the resumed run."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _on_processes(packed: bytes, pending: Mapping[str, Any], workers: int) -> Finished:
     from joblib import Parallel, delayed, parallel_config
     from joblib.externals.loky import BrokenProcessPool
@@ -87,7 +108,7 @@ def _on_processes(packed: bytes, pending: Mapping[str, Any], workers: int) -> Fi
         with parallel_config("loky", inner_max_num_threads=threads):  # fresh processes: a fork could hang
             pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
         try:
-            for name, result in pool([delayed(_work)(packed, *item, threads) for item in left.items()]):
+            for name, result in pool([delayed(_work_locally)(packed, *item, threads) for item in left.items()]):
                 del left[name]
                 deaths = 0
                 yield name, result
