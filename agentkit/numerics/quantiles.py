@@ -39,11 +39,11 @@ def _selected(values: Array, level: float) -> float:
     """One quantile without sorting: bracket it from a subsample, and search only what lies between."""
     guide = np.sort(values[:: values.size // 512 | 1])
     guide = guide[: guide.searchsorted(np.nan)]
-    centre, reach = level * guide.size, 3 * math.sqrt(guide.size * level * (1 - level)) + 2
+    centre, reach = level * guide.size, 2.5 * math.sqrt(guide.size * level * (1 - level)) + 2
     low = guide[int(centre - reach)] if centre - reach >= 0 else -np.inf
     high = guide[int(centre + reach)] if centre + reach < guide.size else np.inf
     room = np.empty(values.size)
-    for bracket in ((low, high), (-np.inf, np.inf)):  # the first misses about once in 500 times
+    for bracket in ((low, high), (-np.inf, np.inf)):  # the first misses about once in 100 times
         below, inside, present = _gather(values, *bracket, room)
         rank = max(math.ceil(level * _SLACK * present), 1) - 1 - below
         if 0 <= rank < inside:
@@ -55,34 +55,38 @@ def _selected(values: Array, level: float) -> float:
 def _gather(values: Array, low: float, high: float, room: Array) -> tuple[int, int, int]:
     """Copy the values in [low, high] to `room`, and count those below, those copied, and all but the NaNs."""
     below = present = 0
-    for i in range(values.size):
-        below += values[i] < low
-        present += values[i] == values[i]
+    wanted = np.empty(values.size, np.uint8)
+    for i in range(values.size):  # apart from the copying, so that the comparisons are vectorised
+        value = values[i]
+        below += value < low
+        present += value == value
+        wanted[i] = (value >= low) & (value <= high)
     inside = np.uint64(0)  # unsigned, so that indexing needs no test for a negative index
     for i in range(values.size):
-        value = values[i]
-        room[inside] = value  # always written, and kept only if the count moves on: no branch to mispredict
-        inside += np.uint64((value >= low) & (value <= high))
+        room[inside] = values[i]  # always written, and kept only if the count moves on: no branch to mispredict
+        inside += np.uint64(wanted[i])
     return below, int(np.int64(inside)), present
 
 
 @kernel
 def _ranked(values: Array, rank: int) -> float:
     """The value that sorting would put at `rank`, by quickselect. Reorders `values`."""
-    start, stop, scatter = 0, values.size, 1
+    scatter, pivot, stuck = 1, 0.0, False
     while True:
         scatter = scatter * 48271 % 2147483647  # pivots that follow no pattern of the data
-        pivot = values[start + scatter % (stop - start)]
-        for ties in range(2):  # move the lesser values to the front, and then the equal ones
-            front = np.uint64(start)
-            for i in range(np.uint64(start), np.uint64(stop)):
-                value = values[i]
-                values[i] = values[front]
-                values[front] = value
-                front += np.uint64(value <= pivot if ties else value < pivot)
-            if rank < np.int64(front):
-                if ties:
-                    return pivot
-                stop = int(np.int64(front))
-                break
-            start = int(np.int64(front))
+        pivot = np.nextafter(pivot, np.inf) if stuck else values[scatter % values.size]  # step over a heap of ties
+        front, ties = np.uint64(0), 0
+        for i in range(values.size):  # move the lesser values to the front
+            value = values[i]
+            values[i] = values[front]
+            values[front] = value
+            front += np.uint64(value < pivot)
+            ties += value == pivot
+        lesser = int(np.int64(front))
+        stuck = lesser == 0 and not stuck
+        if rank < lesser:
+            values = values[:lesser]
+        elif rank < lesser + ties:
+            return pivot
+        else:
+            values, rank = values[lesser:], rank - lesser

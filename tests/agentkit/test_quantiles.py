@@ -8,6 +8,7 @@ from agentkit.numerics.quantiles import quantiles
 SHAPES = {
     "spread": lambda rng, size: rng.lognormal(size=size),
     "tied": lambda rng, size: rng.integers(3, size=size).astype(float),
+    "heaped": lambda rng, size: np.append(np.zeros(size), 1.0),
     "sorted": lambda rng, size: np.arange(size, dtype=float),
     "periodic": lambda rng, size: np.arange(size) % (size // 512 | 1) + rng.random(size),  # misleads the subsample
     "with gaps": lambda rng, size: np.append(rng.choice([np.nan, np.inf, -np.inf, 1.0, 2.0], size), 0.0),
