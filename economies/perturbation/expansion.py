@@ -7,8 +7,8 @@ from scipy import linalg
 
 from agentkit.memory import require_memory
 from agentkit.numerics.compiled import Array, Integers, kernel
-from economies.perturbation.first_order import balance, stable_solution
-from economies.perturbation.system import System
+from economies.perturbation.first_order import stable_solution
+from economies.perturbation.system import System, balance
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,6 @@ _STABLE = 1 + 1e-6  # a unit root counts as stable
 _SINGULAR = 1e-13
 
 
-def balance(jacobians: Array) -> tuple[Array, Array]:
-    """Scales for equations and for variables, powers of two, that take the model's units out of its derivatives."""
-    size = abs(jacobians).max(axis=0)
-    rows, columns = np.ones(len(size)), np.ones(len(size))
-    for _ in range(30):  # Sinkhorn's iteration, towards rows and columns that sum to one
-        rows = 1 / np.where((total := size @ columns) > 0, total, 1)
-        columns = 1 / np.where((total := rows @ size) > 0, total, 1)
-    return 2 ** np.round(np.log2(rows)), 2 ** np.round(np.log2(columns))
-
-
 def stable_solution(system: System, jacobians: Array) -> Array:
     """P in y = P x, where x holds last period's states, given balanced derivatives by (date, equation, variable)."""
     _require_independent(system, jacobians)
@@ -43,7 +33,7 @@ def stable_solution(system: System, jacobians: Array) -> Array:
     return np.linalg.solve(Z[:count, :count].T, Z[count:, :count].T).T
 
 
-def _is_stable(alpha: Array, beta: Array) -> Array:
+def _is_stable(alpha: Array, beta: Array) -> np.ndarray:
     return abs(alpha) < _STABLE * abs(beta)
 
 

@@ -73,8 +73,7 @@ class System:
 
     def _miscount(self) -> str:
         def counted(layout: Layout, noun: str) -> str:
-            own = list(layout.slices.items())
-            own = [(name, span) for name, span in own if name not in self.shocks and name not in self._processes]
+            own = [item for item in layout.slices.items() if item[0] not in (*self.shocks, *self._processes)]
             parts = [name + f" ({span.stop - span.start})" * bool(layout.shapes[name]) for name, span in own]
             return f"{layout.size - len(self.shocks)} {noun} ({', '.join(parts)})"
 
@@ -132,14 +131,14 @@ class System:
             cause = fault.__cause__ if isinstance(fault.__cause__, NotDifferentiable) else fault
             raise ParameterError(f"The equations of {self.owner} cannot be differentiated. {cause}") from fault
 
-    def jacobians(self) -> Array:
+    def jacobians(self, point: Array | None = None) -> Array:
         """First derivatives by (date, equation, variable), where the dates are past, now and future."""
         dates = np.repeat(range(3), [len(entries) for entries in self.dated])
         entries = np.concatenate(self.dated)
         directions = np.zeros((3, self.variables.size, len(entries)))
         directions[dates, entries, np.arange(len(entries))] = 1
         jacobians = np.zeros((3, self.conditions.size, self.variables.size))
-        jacobians[dates, :, entries] = self.finite(self.derivative(1, directions), "derivative").T
+        jacobians[dates, :, entries] = self.finite(self.derivative(1, directions, point), "derivative").T
         return jacobians
 
     def finite(self, by_equation: Array, what: str) -> Array:
@@ -152,41 +151,60 @@ class System:
         return by_equation
 
     def require_rest(self, jacobians: Array) -> None:
-        """Raise unless the point is a steady state, in whatever units the model is written."""
-        residuals = self.residuals(self.point)
-        allowed = abs(jacobians).sum(axis=0) @ (1e-8 * abs(self.point) + 1e-12)
-        if (faults := abs(residuals) > allowed).any():
+        """Raise unless the point is a steady state."""
+        if faults := self._unmet(self.point, jacobians, 1e-8):
             raise SolutionError(
-                f"The steady state of {self.owner} does not satisfy its equations: {self._worst(residuals * faults)}. "
+                f"The steady state of {self.owner} does not satisfy its equations: {faults}. "
                 "Correct steady_state(), or let it return self.solve_from(a guess)."
             )
 
-    def _worst(self, residuals: Array) -> str:
-        worst = [index for index in np.argsort(-abs(residuals))[:3] if residuals[index]]
+    def _unmet(self, point: Array, jacobians: Array, tolerance: float) -> str:
+        """The worst residuals among those that a tiny relative error in the point cannot explain, in any units."""
+        residuals = self.residuals(point)
+        allowed = abs(jacobians).sum(axis=0) @ (tolerance * (abs(point) + 1e-4))
+        faults = np.flatnonzero(~(abs(residuals) <= allowed))
+        worst = faults[np.argsort(-abs(residuals[faults]))[:3]]
         return "; ".join(f"{self.conditions.label(index)} is off by {residuals[index]:.3g}" for index in worst)
 
     def root(self) -> Array:
         """The steady state that is reached from the point, with each shock held at its level."""
         free = self.variables.indices(name for name in self.variables.shapes if name not in self.shocks)
-        directions = np.broadcast_to(np.eye(self.variables.size)[:, free], (3, self.variables.size, len(free)))
+        moves = np.eye(self.variables.size)[:, free]
+        self.finite(self.residuals(self.point), "value")
+        first = self.jacobians().sum(axis=0)[: len(free), free]
+        rows, units = balance(first[None])
+        moves *= units
+        start = self.point[free] / units
+        fixed = self.point - moves @ start
 
-        def placed(x: Array) -> Array:
-            point = self.point.copy()
-            point[free] = x
-            return point
+        def search(method: str, weights: Array, options: dict[str, int]) -> Array:
+            def residuals(x: Array) -> Array:
+                return weights @ self.residuals(fixed + moves @ x)[: len(free)]
 
-        def residuals(x: Array) -> Array:
-            return self.residuals(placed(x))[: len(free)]
+            def jacobian(x: Array) -> Array:
+                return weights @ self.derivative(1, np.stack([moves] * 3), fixed + moves @ x)[: len(free)]
 
-        def jacobian(x: Array) -> Array:
-            return self.derivative(1, directions, placed(x))[: len(free)]
+            with np.errstate(all="ignore"):
+                found = optimize.root(residuals, start, jac=jacobian, method=method, tol=1e-13, options=options)
+            return fixed + moves @ found.x
 
-        self.finite(residuals(self.point[free]), "value")
-        for method in ("hybr", "lm"):  # the first is quicker, and the second surer
-            found = optimize.root(residuals, self.point[free], jac=jacobian, method=method, tol=1e-14)
-            if abs(found.fun).max() < 1e-10:
-                return placed(found.x)
-        raise SolutionError(f"No steady state of {self.owner} was found from the guess: {self._worst(found.fun)}.")
+        # Measured by the Newton step that they call for, residuals are well conditioned near the guess.
+        steps = np.linalg.pinv(rows[:, None] * first * units) * rows
+        for method, weights, cap in (("hybr", steps, "maxfev"), ("lm", np.diag(rows), "maxiter")):
+            point = search(method, weights, {cap: 100})
+            if not (faults := self._unmet(point, self.jacobians(point), 1e-11)):
+                return point
+        raise SolutionError(f"No steady state of {self.owner} was found from the guess: {faults}.")
+
+
+def balance(jacobians: Array) -> tuple[Array, Array]:
+    """Scales for equations and for variables, powers of two, that take the model's units out of its derivatives."""
+    size = abs(jacobians).max(axis=0)
+    rows, columns = np.ones(len(size)), np.ones(len(size))
+    for _ in range(30):  # Sinkhorn's iteration, towards rows and columns that sum to one
+        rows = 1 / np.where((total := size @ columns) > 0, total, 1)
+        columns = 1 / np.where((total := rows @ size) > 0, total, 1)
+    return np.exp2(np.log2(rows).round()), np.exp2(np.log2(columns).round())
 
 
 def _named(owner: str, residuals: Any) -> dict[str, Any]:

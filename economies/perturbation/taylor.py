@@ -40,7 +40,7 @@ class Taylor(NDArrayOperatorsMixin):
             raise NotDifferentiable(f"{ufunc.__name__}.{method} is not supported.")
         # `out` is ignored, so that x += y binds x to a new series.
         if ufunc in _STEPS:
-            return ufunc(*map(_value, inputs))
+            return ufunc(*map(value_of, inputs))
         if ufunc in _SLOPES:
             return _chain(ufunc, _SLOPES[ufunc], inputs[0])
         return _rule(ufunc)(*inputs)
@@ -86,13 +86,17 @@ class Taylor(NDArrayOperatorsMixin):
         return f"Taylor({self.value}, order={len(self.terms)})"
 
 
-def _value(x: Any) -> Any:
+def value_of(x: Any) -> Any:
     return x.value if isinstance(x, Taylor) else np.asarray(x)
+
+
+def order_of(x: Any) -> int:
+    return len(x.terms) if isinstance(x, Taylor) else 0
 
 
 def _coefficients(x: Any) -> list[Array]:
     """From order 0, each with an axis for the lines."""
-    return [_value(x)[..., None], *(x.terms if isinstance(x, Taylor) else ())]
+    return [value_of(x)[..., None], *(x.terms if isinstance(x, Taylor) else ())]
 
 
 def _lifted(*arrays: Any) -> list[Taylor]:
@@ -111,7 +115,7 @@ def _total(arrays: Any) -> Any:
 
 def _add(x: Any, y: Any) -> Taylor:
     terms = zip(*(one.terms for one in (x, y) if isinstance(one, Taylor)), strict=True)
-    return Taylor(_value(x) + _value(y), [_total(pair) for pair in terms])
+    return Taylor(value_of(x) + value_of(y), [_total(pair) for pair in terms])
 
 
 def _subtract(x: Any, y: Any) -> Taylor:
@@ -172,7 +176,7 @@ def _power(x: Any, exponent: Any) -> Taylor:
 
 
 def _where(condition: Any, x: Any, y: Any) -> Any:
-    condition = _value(condition)
+    condition = value_of(condition)
     if not isinstance(x, Taylor) and not isinstance(y, Taylor):
         return np.where(condition, x, y)
     x, y = _lifted(x, y)
@@ -224,7 +228,7 @@ def _reducing(function: Callable[..., Any]) -> Callable[..., Taylor]:
     return reduce
 
 
-def _prod(x: Taylor, axis: int | None = None) -> Taylor:
+def _prod(x: Any, axis: int | None = None) -> Any:
     return math.prod(x.ravel() if axis is None else np.moveaxis(x, axis, 0))
 
 
