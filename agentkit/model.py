@@ -51,6 +51,8 @@ class Model:
         for base in reversed(cls.__mro__):
             if issubclass(base, Model):
                 declared |= _declarations(base, declared)
+                # A subclass that derives a parameter from others, as a property, no longer takes it.
+                declared = {name: one for name, one in declared.items() if not _derived(vars(base).get(name))}
         cls._declared = {
             name: dataclasses.replace(one, default=one.clean(f"{cls.__name__}.{name}", one.default))
             for name, one in declared.items()
@@ -140,6 +142,9 @@ class Model:
     def _assign(self, changes: Mapping[str, Any]) -> None:
         faults = []
         for name, value in changes.items():
+            if name not in self._declared and _derived(getattr(type(self), name, None)):
+                faults.append(f"{type(self).__name__} has no parameter {name!r}: it is fixed, or follows from others.")
+                continue
             if name not in self._declared:
                 faults.append(unknown_name(type(self).__name__, "parameter", name, self._declared, listing=False))
                 continue
@@ -263,6 +268,10 @@ def _declarations(cls: type, inherited: Mapping[str, Parameter]) -> dict[str, Pa
                 "If it is a new one, declare it with parameter()."
             )
     return found
+
+
+def _derived(member: Any) -> bool:
+    return isinstance(member, property | functools.cached_property)
 
 
 def _own_copy(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """Declared parameters: one declaration gives the default, the check and the documentation."""
 
-import math
 import numbers
 import operator
 from collections.abc import Callable, Sequence
@@ -122,8 +121,8 @@ def as_numbers(value: Any) -> np.ndarray:
 def whole_number(name: str, value: Any, at_least: int = 1) -> int:
     """Check an argument that counts something."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and math.isfinite(value) and value == int(value) and value >= at_least):
-        raise ParameterError(f"{name} must be a whole number, at least {at_least}, not {value!r}.")
+    if not (is_number and at_least <= value < 2**63 and value == int(value)):
+        raise ParameterError(f"{name} must be a whole number, at least {at_least} and below 2**63, not {value!r}.")
     return int(value)
 
 

@@ -1,0 +1,1 @@
+"""What turns lists of stages into solutions, panels, distributions and values, for every agent type."""

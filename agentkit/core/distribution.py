@@ -1,0 +1,132 @@
+"""The exact distribution of households, as a histogram over the variable with which a period starts."""
+
+import math
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from agentkit.core.cells import Cells
+from agentkit.core.life import Life
+from agentkit.core.period import Period, connect
+from agentkit.errors import ParameterError, warn
+from agentkit.numerics.compiled import Array
+from agentkit.numerics.histogram import Transition, stationary_mass
+from agentkit.stages.base import Stage
+from agentkit.stages.passage import Switch
+
+FINER = 4  # splitting mass between gridpoints adds variance, so a histogram needs more points than a rule
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """By period: the `nodes`; `mass` and each variable by (state, point); and the share of a cohort still `alive`."""
+
+    nodes: Array
+    mass: Array
+    variables: dict[str, Array]
+    alive: Array
+
+    @property
+    def top_mass(self) -> float:
+        return float(self.mass[:, :, -1].sum(axis=1).max())
+
+    def warn_if_short(self) -> None:
+        if self.top_mass > _NEGLIGIBLE:
+            warn(
+                f"The grid is too short: {self.top_mass:.2g} of the mass lies at its top, {self.nodes[0, -1]:g}, and "
+                "would go higher. Raise grid_max. If that does not help, households are too patient for their "
+                "wealth to settle."
+            )
+
+
+def advance(
+    life: Life, period: Period, nodes: Array, onto: Array, wanted: Container[str]
+) -> tuple[Transition, dict[str, Array]]:
+    """How a solved period moves mass from these nodes to the next, and its wanted variables by (state, point)."""
+    states, final = life.states or 1, period.stages[-1]
+    cells = Cells(life.start, *life.in_every_state(nodes), wanted)
+    # A chain that ends the period is applied to the whole histogram at once.
+    chain = final.table.probabilities if type(final) is Switch and not period.last else None
+    period.forward(cells, stop=None if chain is None else len(period.stages) - 1)
+    moves = Transition.onto(onto, states, cells.origin, cells.state, cells.x, cells.chance * cells.survival, chain)
+    return moves, {name: values.reshape(states, -1) for name, values in cells.means.items()}
+
+
+def born(life: Life, birth: Sequence[Stage]) -> Cells:
+    """Every state in which a household can be born."""
+    cells = Cells("", np.zeros(1))
+    for stage in birth:
+        stage.forward(cells, None)
+    return cells
+
+
+def check_birth(life: Life, birth: Sequence[Stage]) -> None:
+    """The stages of birth must deliver what a period takes, at a level from which a choice is feasible."""
+    delivered = connect(f"{life.owner}.birth", birth, "")[-1]
+    if delivered != life.start or (life.states is not None) != any("state" in stage.reveals for stage in birth):
+        needed = repr(life.start) + (" and a Markov state" if life.states else "")
+        raise ParameterError(f"The periods of {life.owner} start with {needed}, but its birth gives {delivered!r}.")
+    first, floor = life.periods[0], -math.inf
+    for stage in birth:
+        floor = stage.lowest(floor)
+    if floor < first.value.limits.max():
+        cells = born(life, birth)
+        newborn = Cells(life.start, cells.x, cells.state)
+        first.forward_within_limits(newborn, 0, first.layout.close, "With this initial_wealth a newborn")
+
+
+def histogram_nodes(life: Life, newborn: Cells | None) -> Array:
+    """The nodes of each period, from the lowest level that anyone has."""
+    lows = [max(period.floors[0], period.value.limits.min()) for period in life.periods]
+    if newborn is not None:
+        first = life.periods[0]
+        lows[0] = min(lows[0] if life.endless else max(lows[0], first.floors[-1]), newborn.x.min())
+    return np.array([life.span(float(low), FINER * life.points) for low in lows])
+
+
+def histogram(life: Life, birth: Sequence[Stage] | None) -> Histogram:
+    """The stationary histogram of an endless life, or one for each age. `birth` is None if nobody is ever born."""
+    newborn = None if birth is None else born(life, birth)
+    nodes, count = histogram_nodes(life, newborn), len(life.periods)
+    wanted = life.variables.keys() - {life.start, "p"}
+    steps = [advance(life, one, nodes[i], nodes[(i + 1) % count], wanted) for i, one in enumerate(life.periods)]
+    moves = [transition for transition, _ in steps]
+    first = None
+    if newborn is not None:
+        states = life.states or 1
+        entry = Transition.onto(nodes[0], states, newborn.origin, newborn.state, newborn.x, newborn.chance, None)
+        first = entry.push(np.ones(1))
+    if life.endless or first is None:
+        mass = stationary_mass(moves, first)
+    else:
+        mass = np.empty((count, *first.shape))
+        mass[0] = first
+        for age in range(1, count):
+            mass[age] = moves[age - 1].push(mass[age - 1])
+    alive = mass.sum(axis=(1, 2))
+    missing = np.full(mass.shape[1:], np.nan)  # for a variable that some ages do not have
+    names = dict.fromkeys(name for _, means in steps for name in means)
+    variables = {name: np.array([means.get(name, missing) for _, means in steps]) for name in names}
+    return Histogram(nodes, mass / np.where(alive > 0, alive, 1)[:, None, None], variables, alive)
+
+
+def target(life: Life) -> float | None:
+    """The lowest level at which a survivor expects to stay where it is, and to which it is drawn, if there is one."""
+    (period,) = life.periods
+    points = life.span(float(period.value.limits.max()), 48)
+    for _ in range(3):
+        cells = Cells(life.start, points)
+        period.forward(cells)
+        drift = cells.total(cells.x) - points
+        drift[np.abs(drift) < 1e-9 * (life.unit + np.abs(points))] = 0
+        falling = np.flatnonzero(drift < 0)
+        if not falling.size or not falling[0] or not drift[: falling[0]].any() and falling[0] > 1:
+            return None
+        i = falling[0]
+        crossing = points[i - 1] + (points[i] - points[i - 1]) * drift[i - 1] / (drift[i - 1] - drift[i])
+        if drift[i - 1] == 0:
+            break
+        points = np.linspace(points[i - 1], points[i], 24)
+    return float(crossing) if crossing > period.value.limits.max() else None

@@ -1,0 +1,109 @@
+"""A life: its periods in order, solved backward from the last, or to a fixed point if there is no last."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from agentkit.core.ages import Age
+from agentkit.core.period import Layout, Period
+from agentkit.errors import ParameterError, SolutionError
+from agentkit.memory import require_memory
+from agentkit.numerics.compiled import Array, Integers
+from agentkit.numerics.fixed_point import fixed_point
+from agentkit.numerics.grids import solution_grid, spread
+from agentkit.numerics.interpolation import ONE_ROW
+from agentkit.stages.base import Stage
+
+
+class Life:
+    """The periods of one agent type: every age, or each season of an `endless` life.
+
+    `states` counts the Markov states, and is None if there is no chain. Grids have `points` nodes up to `top`,
+    and are dense within a few `unit`s of the limit.
+    """
+
+    def __init__(
+        self,
+        owner: str,
+        ages: Sequence[Age],
+        stages_of: Callable[[Age], Sequence[Stage]],
+        states: int | None,
+        grid: tuple[int, float, float],
+    ) -> None:
+        self.owner, self.ages, self.states, self.endless = owner, ages, states, not ages[-1].last
+        self.points, self.top, self.unit = grid
+        require_memory(
+            8.0 * self.points * (states or 1) * (100 + 8 * len(ages)),
+            f"A grid of {self.points:,} points",
+            "Lower grid_points.",
+        )
+        self.solved = False
+        self.layouts: list[Layout] = []
+        self.periods: list[Period] = []
+        floor = -math.inf
+        for now in ages:
+            self.periods.append(self.period(now, stages_of(now), floor))
+            floor = self.periods[-1].floors[-1]
+        if self.endless:  # the first season follows the last
+            first = self.periods[0]
+            self.periods[0] = Period(first.age, first.stages, first.layout, floor)
+        starts = {layout.names[0] for layout in self.layouts}
+        if len(starts) > 1:
+            raise ParameterError(f"The periods of {owner} must all end with one variable, not with {sorted(starts)}.")
+        self.start = starts.pop()
+        self.variables = {name: text for layout in self.layouts for name, text in layout.variables.items()}
+
+    def period(self, now: Age, stages: Sequence[Stage], floor: float) -> Period:
+        """An unsolved period from these stages, checked."""
+        try:
+            layout = next((one for one in reversed(self.layouts) if one.fits(stages)), None)
+        except (AttributeError, TypeError):
+            layout = None
+        if layout is None:
+            if not isinstance(stages, list | tuple) or not all(isinstance(stage, Stage) for stage in stages):
+                raise ParameterError(f"{self.owner}.stages must return a list of stages, not {stages!r}.")
+            self.layouts.append(layout := Layout(self.owner, stages, self.states))
+        return Period(now.age, stages, layout, floor, now.last)
+
+    @property
+    def grid(self) -> Array:
+        """The distances above the limit at which stages are solved."""
+        return solution_grid(self.points, self.top, self.unit)
+
+    def solve(self, tolerance: float, max_iterations: int, guess: Any = None) -> None:
+        """Find every period's policies. `guess` is a first value for an endless life, such as a similar life's."""
+        value = self._sweep(guess if self.endless else None)
+        if self.endless:
+            fixed_point(self._sweep, value, tolerance, max_iterations)
+        self.solved = True
+
+    def _sweep(self, value: Any) -> Any:
+        grid = self.grid
+        for period in reversed(self.periods):
+            try:
+                value = period.backward(value, grid)
+            except SolutionError as fault:
+                if len(self.periods) == 1:
+                    raise
+                raise SolutionError(f"At age {period.age}: {fault}") from None
+        return value
+
+    def following(self, index: int) -> int | None:
+        """The index of the next period, if there is one."""
+        return None if self.periods[index].last else (index + 1) % len(self.periods)
+
+    def span(self, low: float, points: int) -> Array:
+        """Nodes from `low` to the top of the grid."""
+        if not low < self.top:
+            raise ParameterError(f"grid_max ({self.top:g}) must be above the lowest feasible level, {low:g}.")
+        nodes = low + spread(points, self.top - low, self.unit)
+        nodes[-1] = self.top
+        return nodes
+
+    def in_every_state(self, nodes: Array) -> tuple[Array, Integers]:
+        """The nodes once for each Markov state, and the state of each."""
+        if self.states is None:
+            return nodes, ONE_ROW
+        return np.tile(nodes, self.states), np.arange(self.states, dtype=np.int32).repeat(len(nodes))

@@ -1,0 +1,111 @@
+"""The crowd that is a sample: each household takes one outcome of each draw."""
+
+from collections.abc import Container, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agentkit.numerics.compiled import Array, Integers
+from agentkit.numerics.draws import outcomes, shuffle
+from agentkit.numerics.interpolation import ONE_ROW
+from agentkit.numerics.shocks import Table
+from agentkit.stages.base import Crowd
+
+
+class Streams(NamedTuple):
+    """Names the draws of one block of `size` households, at one `moment`: a period, or the births before it."""
+
+    seed: int
+    kind: str
+    block: int
+    size: int
+    moment: str | int
+
+
+class Panel(Crowd):
+    """The households of a block that stand at the places `members`, or all of them if that is None.
+
+    Draws belong to places, so a household's luck does not depend on who else is in its crowd.
+    At the close, the period's variables are kept in `record`, and who does not survive in `dying`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        variables: dict[str, Array],
+        state: Integers,
+        streams: Streams,
+        wanted: Container[str],
+        members: Integers | None = None,
+    ) -> None:
+        super().__init__(name, variables[name], state)
+        self.variables, self.streams, self.wanted, self.members = variables, streams, wanted, members
+        self.record: dict[str, Any] = {}
+        self.dying: np.ndarray | None = None
+        self.drawn: list[str] = []
+
+    def wants(self, name: str) -> bool:
+        return name in self.wanted
+
+    def _ranks(self, name: str, common: bool = False) -> tuple[Integers, float]:
+        seed, kind, block, count, moment = self.streams
+        repeat = self.drawn.count(name)  # two stages may give their shocks one name
+        self.drawn.append(name)
+        if common:
+            return shuffle((seed, moment, name, repeat), 1)
+        ranks, offset = shuffle((seed, moment, name, repeat, kind, block), count)
+        return ranks if self.members is None else ranks[self.members], offset
+
+    def draw(self, name: str, table: Table, rows: Integers | None = None, common: bool = False) -> Integers:
+        rows = self.rows_in(table, rows)
+        if not table.risky:
+            return rows if rows.size else np.zeros(self.x.size, np.int32)
+        ranks, offset = self._ranks(name, common)
+        if common:
+            return outcomes(np.zeros(self.x.size, np.uint16), offset, 1, table.cumulative, rows)
+        return outcomes(ranks, offset, self.streams.size, table.cumulative, rows)
+
+    def close(self, discount: Any, survival: Any) -> None:
+        self.record = self.variables | {"state": self.state} if self.state.size else self.variables
+        if type(survival) is not float or survival < 1:
+            ranks, offset = self._ranks("death")
+            self.dying = ranks >= np.ceil(self.by_state(survival) * self.streams.size - offset).astype(np.int32)
+        super().close(discount, survival)
+
+    def part(self, members: Integers) -> "Panel":
+        variables = {name: values[members] for name, values in self.variables.items()}
+        state = self.state[members] if self.state.size else ONE_ROW
+        return Panel(self.name, variables, state, self.streams, self.wanted, members)
+
+    def gather(self, parts: Sequence["Panel"], continuing: Sequence["Panel"]) -> None:
+        """Take in what became of the parts. Those that are not `continuing` have ended their lives."""
+        count = self.x.size
+        self.record = _scattered(count, [(part.members, part.record) for part in parts])
+        self.variables = _scattered(count, [(part.members, part.variables) for part in continuing])
+        self.x = self.variables.setdefault(self.name, np.zeros(count))
+        self.state, self.dying = self.state.copy(), np.zeros(count, bool)
+        for part in parts:
+            self.dying[part.members] = part not in continuing or (False if part.dying is None else part.dying)
+            if self.state.size:
+                self.state[part.members] = part.state
+
+    def admit(self, newborn: "Panel") -> None:
+        """Put newborns in their places, with nothing left of those who were there."""
+        for name in self.variables.keys() | newborn.variables.keys():
+            values = self.variables[name].copy() if name in self.variables else np.full(self.x.size, np.nan)
+            values[newborn.members] = newborn.variables.get(name, np.nan)
+            self.variables[name] = values
+        self.x = self.variables[self.name]
+        if self.state.size:
+            self.state = self.state.copy()
+            self.state[newborn.members] = newborn.state
+
+
+def _scattered(count: int, parts: Sequence[tuple[Any, dict[str, Any]]]) -> dict[str, Any]:
+    whole: dict[str, Any] = {}
+    for members, variables in parts:
+        for name, values in variables.items():
+            if name not in whole:
+                whole[name] = np.zeros(count, np.int32) if name == "state" else np.full(count, np.nan)
+            whole[name][members] = values
+    return whole

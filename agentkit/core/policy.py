@@ -1,0 +1,86 @@
+"""Choices as functions of the state: what follows from a point for certain, before the next draw."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from agentkit.core.life import Life
+from agentkit.core.period import Period
+from agentkit.errors import ParameterError
+from agentkit.numerics.compiled import Array, Integers
+from agentkit.numerics.shocks import Table
+from agentkit.stages.base import Crowd
+
+
+class _Uncertain(Exception):
+    """What comes next depends on a draw."""
+
+
+class _Probe(Crowd):
+    closed: dict[str, Array] | None = None
+
+    def draw(self, name: str, table: Table, rows: Integers | None = None, common: bool = False) -> Integers:
+        if table.risky:
+            raise _Uncertain
+        rows = self.rows_in(table, rows)
+        return rows if rows.size else np.zeros(self.x.size, np.int32)
+
+    def close(self, discount: Any, survival: Any) -> None:
+        self.closed, self.variables = self.variables, {}
+
+
+def choices(period: Period, start: int, x: Array, state: Integers, checked: bool = False) -> dict[str, Array]:
+    """The variables that follow from x, which enters the stage `start`: to the close, and any choice after it."""
+    layout = period.layout
+    probe, stop = _Probe(layout.names[start], x, state), max(layout.close, layout.choices[-1] + 1)
+    with contextlib.suppress(_Uncertain):
+        if checked:
+            period.forward_within_limits(probe, start, stop, "The point asked for")
+        else:
+            period.forward(probe, start, stop)
+    found = probe.variables
+    if probe.closed is not None:
+        found = probe.closed | {name: found[name] for name in layout.controls if name in found}
+    return {name: values for name, values in found.items() if name in layout.variables and name != layout.names[start]}
+
+
+def state_names(life: Life) -> list[str]:
+    """The variables of which the policies of every age are functions, earliest first."""
+    layouts = [one.names[one.entry : one.choices[0] + 1] for one in life.layouts]
+    names = [name for name in dict.fromkeys(layouts[0]) if all(name in others for others in layouts)]
+    if not names:
+        raise ParameterError(f"The first choice of {life.owner} must depend on one variable at every age.")
+    return names
+
+
+def lowest(period: Period, start: int) -> float:
+    """Where a plot of the rules should start: at the least that is feasible in every state, and is ever held."""
+    layout = period.layout
+    feasible = max(period.limits[start if start in period.limits else layout.entry].tolist())
+    if start == layout.choices[0]:
+        return feasible
+    floor = period.floors[start]
+    return max(feasible, period.floors[-1] if start == 0 and floor == -np.inf else floor)
+
+
+def tabulate(life: Life, name: str, nodes: Sequence[Array]) -> dict[str, Array]:
+    """Every period's choices at its nodes, by (period, state, point)."""
+    shape = (len(life.periods), life.states or 1, len(nodes[0]))
+    tables: dict[str, Array] = {}
+    for i, period in enumerate(life.periods):
+        for key, values in choices(period, period.layout.entrance(name), *life.in_every_state(nodes[i])).items():
+            if key not in tables:
+                tables[key] = np.full((shape[0], shape[1] * shape[2]), np.nan)
+            tables[key][i] = values
+    return {key: table.reshape(shape) for key, table in tables.items()}
+
+
+def rules(life: Life) -> tuple[str, Array, dict[str, Array]]:
+    """The policies on the grid: the state variable's name, its nodes by period, and each choice."""
+    name = state_names(life)[0]
+    lows = [lowest(period, period.layout.entrance(name)) for period in life.periods]
+    spans = {low: life.span(low, life.points) for low in set(lows)}
+    nodes = np.array([spans[low] for low in lows])
+    return name, nodes, tabulate(life, name, list(nodes))

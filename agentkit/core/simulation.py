@@ -1,0 +1,176 @@
+"""The one simulator: blocks of households go forward through a life's periods, and the dead are replaced."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+
+from agentkit.core.life import Life
+from agentkit.core.panel import Panel, Streams
+from agentkit.core.period import Period
+from agentkit.core.value import Values
+from agentkit.memory import require_memory
+from agentkit.numerics.compiled import Integers
+from agentkit.numerics.interpolation import ONE_ROW
+from agentkit.stages.base import Stage
+from agentkit.tracking import Now, Tracking
+
+_BLOCK = 25_000  # households; blocks are what threads share out, and do not depend on how many threads there are
+_WHOLE = {"state": np.int32, "age": np.int32, "person": np.int64}
+
+
+def require_panel_memory(agents: int, periods: int, tracking: Tracking) -> None:
+    count = len(tracking.names) + len(tracking.functions)
+    require_memory(
+        float(agents) * (8 * periods * count + 150),
+        f"A panel of {agents:,} agents, {periods:,} periods and {count} variables",
+        "Simulate fewer agents or periods, or track fewer variables.",
+    )
+
+
+@dataclass
+class Simulation:
+    """A panel under way. Each `run` continues from the last.
+
+    A `cohort` is born together and never replaced. `kind` gives a type its own draws. If given, `founders` are the
+    stages that make the first households, in place of `birth`; nobody lives more than `max_ages` periods; and
+    `calendar` gives the solved periods, by age, that hold at each time.
+    """
+
+    life: Life
+    birth: Sequence[Stage]
+    agents: int
+    seed: int
+    cohort: bool = False
+    kind: str = ""
+    founders: Sequence[Stage] | None = None
+    max_ages: int | None = None
+    calendar: Callable[[int], Sequence[Period]] | None = None
+
+    def __post_init__(self) -> None:
+        self.time = 0
+        self.blocks: list[_Block] = []
+
+    @functools.cached_property
+    def values(self) -> Values:
+        return Values(self.life)
+
+    def run(self, periods: int, tracking: Tracking, out: Mapping[str, Any] | None = None) -> Mapping[str, Any]:
+        """Each tracked variable by (period, agent), in new arrays or in `out`. A later run may not track more."""
+        require_panel_memory(self.agents, periods, tracking)
+        if out is None:
+            kinds = {} if self.cohort else _WHOLE  # the dead of a cohort are NaN
+            names = [*tracking.names, *tracking.functions]
+            out = {name: np.empty((periods, self.agents), kinds.get(name, float)) for name in names}
+        if not self.blocks:
+            wanted = {*tracking.names, *(self.life.variables if tracking.functions else ())}
+            edges = np.linspace(0, self.agents, -(-self.agents // _BLOCK) + 1).astype(int).tolist()
+            self.blocks = [_Block(self, i, *span, wanted) for i, span in enumerate(itertools.pairwise(edges))]
+        named = {name: out[name] for name in tracking.names}
+        # A user's function sees a whole cross-section, so with one the blocks keep in step.
+        stretches = [range(row, row + 1) for row in range(periods)] if tracking.functions else [range(periods)]
+        threads = min(numba.get_num_threads(), len(self.blocks)) if len(self.blocks) > 1 else 1
+        with ThreadPoolExecutor(threads) as pool:
+            for rows in stretches:
+                work = functools.partial(_Block.run, start=self.time, rows=rows, out=named)
+                list((pool.map if threads > 1 else map)(work, self.blocks))
+                for name in tracking.functions:
+                    self._evaluate(tracking, name, out[name][rows[0]])
+        self.time += periods
+        return out
+
+    def _evaluate(self, tracking: Tracking, name: str, row: Any) -> None:
+        living = np.concatenate([block.living for block in self.blocks])
+
+        def lookup(variable: str) -> Any:
+            parts = [np.broadcast_to(block.recorded(variable), block.age.shape) for block in self.blocks]
+            return np.concatenate(parts)[living]
+
+        row[:] = np.nan
+        if living.any():
+            now = Now(self.life.owner, [*self.life.variables, "v", "age", "person"], lookup)
+            row[living] = tracking.evaluate(name, now, (int(living.sum()),))
+
+
+class _Block:
+    """Some of the panel's places. Between steps, `crowd` holds the period just recorded and the next one's start."""
+
+    def __init__(self, simulation: Simulation, index: int, first: int, stop: int, wanted: set[str]) -> None:
+        self.simulation, self.life, self.places, self.wanted = simulation, simulation.life, slice(first, stop), wanted
+        self.streams = functools.partial(Streams, simulation.seed, simulation.kind, index, stop - first)
+        self.crowd = self._born(simulation.founders or simulation.birth, 0, None)
+        self.age, self.person = np.zeros(stop - first, np.int32), np.arange(first, stop)
+        self.living, self.dead = np.ones(stop - first, bool), np.empty(0, np.intp)
+        self.starts: list[tuple[int, Any, Any, Integers]] = []  # by period: its index, its members, their x and state
+
+    def run(self, start: int, rows: range, out: Mapping[str, Any]) -> None:
+        for row in rows:
+            if start + row:
+                self._turn_over(start + row)
+            self._live(start + row)
+            for name, table in out.items():
+                cells = table[row, self.places]
+                cells[:] = self.recorded(name)
+                if self.dead.size:
+                    cells[self.dead] = np.nan
+
+    def recorded(self, name: str) -> Any:
+        if name == "age":
+            return self.age + self.life.periods[0].age
+        if name == "person":
+            return self.person
+        if name == "v":
+            value = np.empty(self.age.size)
+            for index, members, x, state in self.starts:
+                value[members] = self.simulation.values.at_start(index, x, state)
+            return value
+        return self.crowd.record.get(name, np.nan)
+
+    def _born(self, stages: Sequence[Stage], time: int, members: Integers | None) -> Panel:
+        streams = self.streams(f"birth {time}")
+        nothing = {"": np.zeros(streams.size if members is None else members.size)}
+        newborn = Panel("", nothing, ONE_ROW, streams, self.wanted, members)
+        for stage in stages:
+            stage.forward(newborn, None)
+        kept = self.wanted | {newborn.name}
+        newborn.variables = {name: values for name, values in newborn.variables.items() if name in kept}
+        return newborn
+
+    def _turn_over(self, time: int) -> None:
+        """A period passes: the living age, and the dead are marked or replaced."""
+        simulation, dying = self.simulation, self.crowd.dying
+        self.age += 1
+        if simulation.max_ages:
+            dying = (self.age >= simulation.max_ages) | (False if dying is None else dying)
+        if dying is None:
+            return
+        if simulation.cohort:
+            self.living &= ~dying
+            self.dead = np.flatnonzero(~self.living)
+        elif (places := np.flatnonzero(dying)).size:
+            self.crowd.admit(self._born(simulation.birth, time, places))
+            self.age[places] = 0
+            self.person[places] += simulation.agents
+
+    def _live(self, time: int) -> None:
+        simulation, before = self.simulation, self.crowd
+        periods = simulation.calendar(time) if simulation.calendar else self.life.periods
+        self.crowd = crowd = Panel(self.life.start, before.variables, before.state, self.streams(time), self.wanted)
+        if simulation.cohort or (self.life.endless and len(periods) == 1):
+            index = time % len(periods)
+            self.starts = [(index, slice(None), crowd.x, crowd.state)]
+            periods[index].forward(crowd)
+            return
+        stage_of_life = (self.age % len(periods)).astype(np.min_scalar_type(len(periods)))
+        order, ends = np.argsort(stage_of_life, kind="stable"), np.bincount(stage_of_life).cumsum().tolist()
+        spans = enumerate(itertools.pairwise([0, *ends]))
+        parts = {index: crowd.part(order[low:high]) for index, (low, high) in spans if high > low}
+        self.starts = [(index, part.members, part.x, part.state) for index, part in parts.items()]
+        for index, part in parts.items():
+            periods[index].forward(part)
+        crowd.gather(list(parts.values()), [part for index, part in parts.items() if not periods[index].last])

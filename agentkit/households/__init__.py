@@ -1,0 +1,1 @@
+"""The agent types: each is some parameters and a list of stages."""

@@ -1,0 +1,140 @@
+"""Fixed points of a contraction, by Anderson acceleration, stopped on an estimate of the remaining error."""
+
+import collections
+import math
+from collections.abc import Callable
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from agentkit.errors import SolutionError
+from agentkit.numerics.compiled import Array, kernel
+
+_MEMORY = 12
+_ROUNDING = 3e-14
+
+
+class Iterate(Protocol):
+    """Something that can be mixed with others of its kind, as a vector."""
+
+    def flat(self) -> Array: ...
+
+    def units(self) -> Array:
+        """The size against which a change in each entry is measured."""
+
+    def rebuilt(self, vector: Array) -> Self | None:
+        """The one that has this vector, or None if it would not be valid."""
+
+
+Point = TypeVar("Point", bound=Iterate)
+
+
+class _History:
+    """Differences of recent results and residuals, and the mixture of them that has the least residual."""
+
+    def __init__(self, size: int) -> None:
+        self.results, self.residuals = np.zeros((_MEMORY + 1, size)), np.zeros((_MEMORY + 1, size))
+        self.gram = np.zeros((_MEMORY, _MEMORY))
+        self.count = 0
+
+    def add(self, guess: Array, result: Array, units: Array) -> tuple[Array, float, float, bool]:
+        self.count += 1
+        return _mix(guess, result, units, self.results, self.residuals, self.gram, self.count - 1)
+
+
+def fixed_point(step: Callable[[Point], Point], start: Point, tolerance: float, max_iterations: int) -> Point:
+    """Iterate until the relative error that remains is below `tolerance`. Returns the last result of `step`.
+
+    That error is the last step's size times 1 / (1 - rate), with the slowest rate that was seen lately.
+    """
+    guess, history = start, _History(0)
+    amplifications = collections.deque([100.0], maxlen=2 * _MEMORY)
+    fallback: Point | None = None  # the plain result, while a mixture is on trial
+    best = error = math.inf
+    plain_until, setbacks = 4, 0
+    for iteration in range(max_iterations):
+        try:
+            result = step(guess)
+        except SolutionError:
+            if fallback is None:
+                raise
+            guess, fallback, history.count = fallback, None, 0
+            continue
+        before, after = guess.flat(), result.flat()
+        if before.size != after.size:
+            guess, fallback, best, history.count = result, None, math.inf, 0
+            continue
+        if history.results.shape[1] != after.size:
+            history = _History(after.size)
+        mixture, residual, amplification, forward = history.add(before, after, result.units())
+        if fallback is not None and not residual < 30 * best:
+            setbacks += 1
+            guess, fallback, best, history.count = fallback, None, math.inf, 0
+            plain_until = iteration + min(2 * setbacks, 200)
+            continue
+        if not math.isfinite(residual):
+            raise SolutionError("No solution: the iteration diverges.")
+        best = min(best, residual)
+        amplifications.append(amplification if residual > _ROUNDING else 0.0)
+        slowest = max(100.0, *amplifications)
+        error = 3 * residual * slowest
+        if error < tolerance or (residual <= _ROUNDING and slowest < 1e7):
+            return result
+        mixed = result.rebuilt(mixture) if forward and iteration >= plain_until else None
+        guess, fallback = (result, None) if mixed is None else (mixed, result)
+    raise SolutionError(
+        f"No convergence in {max_iterations:,} iterations: the remaining error is about {error:.1g}, and tolerance "
+        f"is {tolerance:g}. Raise max_iterations; if the error does not fall, the problem may have no solution."
+    )
+
+
+@kernel
+def _mix(
+    guess: Array, result: Array, units: Array, results: Array, residuals: Array, gram: Array, seen: int
+) -> tuple[Array, float, float, bool]:
+    """Record a step. Returns the mixture, the residual, 1 / (1 - rate) along the step, and whether the mixture
+    goes the way that plain iteration does; if not, it heads for a fixed point that repels."""
+    size, memory = result.size, len(gram)
+    slot, used = (seen - 1) % memory, min(seen, memory)
+    largest = moved = changed = 0.0
+    for i in range(size):  # the last row holds the previous step
+        residual = (result[i] - guess[i]) / units[i]
+        results[slot, i], residuals[slot, i] = result[i] - results[memory, i], residual - residuals[memory, i]
+        results[memory, i], residuals[memory, i] = result[i], residual
+        largest = np.inf if np.isnan(residual) else max(largest, abs(residual))
+        moved, changed = max(moved, abs(results[slot, i] / units[i])), max(changed, abs(residuals[slot, i]))
+    system = np.empty((used, used + 1))
+    for j in range(used):
+        gram[slot, j] = gram[j, slot] = _dot(residuals[slot], residuals[j])
+    for j in range(used):
+        for k in range(used):
+            system[j, k] = gram[j, k]
+        system[j, j] = gram[j, j] * (1 + 1e-11) + 1e-300
+        system[j, used] = _dot(residuals[j], residuals[memory])
+    for j in range(used):  # Gauss-Jordan; the matrix is positive definite, so it needs no pivoting
+        for k in range(used):
+            factor = 0.0 if k == j else system[k, j] / system[j, j]
+            for column in range(j, used + 1):
+                system[k, column] -= factor * system[j, column]
+    mixture = result.copy()
+    for j in range(used):
+        weight = system[j, used] / system[j, j]
+        for i in range(size):
+            mixture[i] -= weight * results[j, i]
+    along = 0.0
+    for i in range(size):
+        along += (mixture[i] - guess[i]) / units[i] * residuals[memory, i]
+    return mixture, largest, moved / changed if seen and changed > 0 else 0.0, along > 0
+
+
+@kernel
+def _dot(first: Array, second: Array) -> float:
+    a = b = c = d = 0.0  # four sums, so that the additions overlap
+    for i in range(first.size // 4):
+        a += first[4 * i] * second[4 * i]
+        b += first[4 * i + 1] * second[4 * i + 1]
+        c += first[4 * i + 2] * second[4 * i + 2]
+        d += first[4 * i + 3] * second[4 * i + 3]
+    for i in range(first.size // 4 * 4, first.size):
+        a += first[i] * second[i]
+    return a + b + c + d

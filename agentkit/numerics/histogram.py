@@ -1,0 +1,118 @@
+"""The law of motion of a histogram (Young 2010): a linear map, whose transpose takes expectations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agentkit.errors import SolutionError
+from agentkit.numerics.chains import closed_classes
+from agentkit.numerics.compiled import Array, Integers, kernel
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Moves of mass between cells (state, point), numbered row by row; then a step of a Markov chain, if any.
+
+    Move i takes `origin[i]` to `cell[i]` with chance `lower[i]`, and to the next cell up with chance `upper[i]`.
+    What the chances leave over has died.
+    """
+
+    origin: Integers
+    cell: Integers
+    lower: Array
+    upper: Array
+    chain: Array | None
+    shape: tuple[int, int]
+
+    @classmethod
+    def onto(
+        cls, grid: Array, states: int, origin: Integers, state: Integers, x: Array, chance: Array, chain: Array | None
+    ) -> "Transition":
+        """Split each arrival at `x` between its two neighbours on the grid, so as to keep its mean."""
+        return cls(origin, *_split(grid, state, x, chance), chain, (states, len(grid)))
+
+    def push(self, mass: Array) -> Array:
+        """Where this mass is one period later."""
+        moved = _push(self.origin, self.cell, self.lower, self.upper, mass.ravel(), self.shape[0] * self.shape[1])
+        return moved.reshape(self.shape) if self.chain is None else self.chain.T @ moved.reshape(self.shape)
+
+    def pull(self, values: Array) -> Array:
+        """In each cell, the expectation of next period's values."""
+        expected = values if self.chain is None else self.chain @ values
+        return _pull(self.origin, self.cell, self.lower, self.upper, expected.ravel()).reshape(self.shape)
+
+    def matrix(self) -> Any:
+        """The sparse matrix whose entry (i, j) is the chance of moving from cell i to cell j."""
+        from scipy import sparse
+
+        size = self.shape[0] * self.shape[1]
+        places = (np.tile(self.origin, 2), np.concatenate([self.cell, self.cell + 1]))
+        moves = sparse.csr_array((np.concatenate([self.lower, self.upper]), places), shape=(size, size))
+        return moves if self.chain is None else moves @ sparse.kron(self.chain, sparse.eye_array(self.shape[1]), "csr")
+
+
+def stationary_mass(cycle: Sequence[Transition], newborn: Array | None) -> Array:
+    """The mass by (season, state, point) that a cycle of transitions keeps, summing to 1 over all seasons.
+
+    The dead are replaced by `newborn`, in the first season. It is None if nobody dies.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    seasons = range(len(cycle))
+    blocks = [[cycle[i].matrix() if j == (i + 1) % len(cycle) else None for j in seasons] for i in seasons]
+    moves = sparse.block_array(blocks, format="csr")
+    mass = np.zeros(moves.shape[0])
+    if newborn is not None:
+        mass[: newborn.size] = newborn.ravel()
+        mass = spsolve((sparse.eye_array(mass.size) - moves.T).tocsc(), mass)
+    else:
+        classes = closed_classes(moves)
+        if len(classes) > 1:
+            raise SolutionError(
+                "There is no unique stationary distribution: where households end depends on where they start. "
+                "Add income risk or death, or simulate a panel."
+            )
+        (kept,) = classes
+        inner = moves[kept][:, kept]
+        # With one cell's mass fixed at 1, the others follow; the shift keeps the system regular if that cell is tiny.
+        factor = sparse.linalg.splu(((1 + 1e-13) * sparse.eye_array(len(kept)) - inner.T).tocsc())
+        mass[kept] = factor.solve(factor.solve(np.ones(len(kept))))
+    mass = np.maximum(mass / mass.sum(), 0)
+    return (mass / mass.sum()).reshape(len(cycle), *cycle[0].shape)
+
+
+@kernel
+def _split(grid: Array, state: Integers, x: Array, chance: Array) -> tuple[Integers, Array, Array]:
+    cell, lower, upper = np.empty(x.size, np.int32), np.empty(x.size), np.empty(x.size)
+    i = 0
+    for j in range(x.size):  # arrivals are nearly in order, so walk from the last one
+        while i < grid.size - 2 and x[j] >= grid[i + 1]:
+            i += 1
+        while i > 0 and x[j] < grid[i]:
+            i -= 1
+        up = min(max((x[j] - grid[i]) / (grid[i + 1] - grid[i]), 0.0), 1.0)
+        cell[j] = i + (state[j] * grid.size if state.size else 0)
+        lower[j], upper[j] = chance[j] * (1 - up), chance[j] * up
+    return cell, lower, upper
+
+
+@kernel
+def _push(origin: Integers, cell: Integers, lower: Array, upper: Array, mass: Array, size: int) -> Array:
+    out = np.zeros(size)
+    for j in range(origin.size):
+        here, there = mass[np.uint32(origin[j])], np.uint64(cell[j])
+        out[there] += lower[j] * here
+        out[there + np.uint64(1)] += upper[j] * here
+    return out
+
+
+@kernel
+def _pull(origin: Integers, cell: Integers, lower: Array, upper: Array, values: Array) -> Array:
+    out = np.zeros(values.size)
+    for j in range(origin.size):
+        there = np.uint64(cell[j])
+        out[np.uint32(origin[j])] += lower[j] * values[there] + upper[j] * values[there + np.uint64(1)]
+    return out

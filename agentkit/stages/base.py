@@ -1,0 +1,135 @@
+"""What a stage is, and what it sees of the households that pass through it."""
+
+import abc
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from agentkit.errors import ParameterError
+from agentkit.numerics.compiled import Array, Integers
+from agentkit.numerics.interpolation import ONE_ROW
+from agentkit.numerics.shocks import Table
+
+
+class Crowd(abc.ABC):
+    """Households on their way forward through the stages: a panel, or the cells of a histogram.
+
+    `x` is their continuous state, now called `name`; `state` is their Markov state, empty if there is none.
+    A draw may change their number, so read both after it.
+    """
+
+    def __init__(self, name: str, x: Array, state: Integers = ONE_ROW) -> None:
+        self.name, self.x, self.state = name, x, state
+        self.variables: dict[str, Array] = {name: x}
+        self.arriving: dict[str, Array] | None = {}  # None once the period has closed
+        self.signal = ONE_ROW  # the outcome of a draw on which a later one depends
+
+    def move(self, name: str | None, x: Array) -> None:
+        """Set the continuous state, under a new name or its present one."""
+        self.name = name or self.name
+        self.x = self.variables[self.name] = x
+
+    def by_state(self, values: Any) -> Any:
+        """Each household's entry of values by Markov state, or the one number that holds for all."""
+        if type(values) is float:
+            return values
+        return values.take(self.state) if len(values) > 1 else values[0]
+
+    def arrive(self, name: str, values: Array) -> None:
+        """Set a variable that belongs to the next period, whether or not this one has closed."""
+        (self.variables if self.arriving is None else self.arriving)[name] = values
+
+    def close(self, discount: Any, survival: Any) -> None:
+        """End the period: assets carried out become assets carried in, and only permanent income lasts."""
+        old, self.variables, self.arriving = self.variables, self.arriving or {}, None
+        self.variables.update({new: old[name] for name, new in (("p", "p"), ("a", "k")) if name in old})
+        self.move("k" if self.name == "a" else self.name, self.x)
+
+    def wants(self, name: str) -> bool:
+        """Whether anyone will read this variable; if not, a stage may leave it out."""
+        return True
+
+    @abc.abstractmethod
+    def draw(self, name: str, table: Table, rows: Integers | None = None, common: bool = False) -> Integers:
+        """Each household's outcome, as an index into the flat table. Its row is its state, unless `rows` says."""
+
+    def rows_in(self, table: Table, rows: Integers | None) -> Integers:
+        """Each household's row of a table; empty if all share one."""
+        if len(table.values) == 1:
+            return ONE_ROW
+        rows = self.state if rows is None else rows
+        if not rows.size or rows.max() >= len(table.values):
+            raise ParameterError(f"A distribution has rows for {len(table.values)} Markov states, which is wrong here.")
+        return rows
+
+    def switch(self, table: Table) -> None:
+        """Draw the next Markov state."""
+        drawn = self.draw("state", table)
+        self.state = drawn % np.int32(table.values.shape[1])
+
+    # A crowd that adds up lifetime utility sets `valuing`, and hears of these.
+
+    valuing = False
+
+    def enjoy(self, amount: Array, crra: float, weight: Any = 1.0) -> None:  # noqa: B027
+        """CRRA utility of an amount that is measured relative to permanent income."""
+
+    def gain(self, utility: Array) -> None:  # noqa: B027
+        """Any other utility."""
+
+    def grow(self, factor: Any) -> None:  # noqa: B027
+        """Permanent income has grown by this factor."""
+
+
+class Stage:
+    """One step within a period. It holds only its settings, so one stage may serve many ages.
+
+    It `takes` one continuous variable and `gives` one; None stands for whichever comes. It chooses its
+    `controls`, and sets the other variables that it `reveals`. A `risky` one makes a draw.
+    """
+
+    takes: str | None = None
+    gives: str | None = None
+    controls: tuple[str, ...] = ()
+    reveals: tuple[str, ...] = ()
+    risky = False
+    closes = False
+    long_names: Mapping[str, str] = MappingProxyType({})
+
+    def by_state(self) -> tuple[Any, ...]:
+        """Those of its settings, numbers or arrays or tables, that may have an entry for each Markov state."""
+        return ()
+
+    def lowest(self, floor: float) -> float:
+        """The least that it can give, if it takes no less than `floor`, which may be minus infinity."""
+        return floor
+
+    def backward(self, after: Any, floor: float, grid: Array) -> tuple[Any, Any]:
+        """The value before it, from `floor` up, given the value after it; and its policy, if it has one."""
+        raise ParameterError(f"The stage {type(self).__name__} is incomplete: it has no method backward.")
+
+    def terminal(self, floor: float, grid: Array) -> tuple[Any, Any]:
+        """The same, when nothing that follows has any value. A value of None says that this still holds."""
+        return None, None
+
+    def forward(self, crowd: Crowd, policy: Any) -> None:
+        """Move the households on."""
+        raise ParameterError(f"The stage {type(self).__name__} is incomplete: it has no method forward.")
+
+
+def number_or_by_state(value: Any) -> Any:
+    """A float, or an array of floats by Markov state."""
+    if type(value) is float:
+        return value
+    array = np.array(value, float)
+    return array if array.ndim else float(array)
+
+
+def extremes(value: Any) -> tuple[float, float]:
+    """The least and the greatest of a `number_or_by_state`."""
+    if type(value) is float:
+        return value, value
+    listed = value.tolist()
+    return min(listed), max(listed)

@@ -1,0 +1,118 @@
+"""Stages that give utility: consumption, by endogenous gridpoints (Carroll 2006), and a warm-glow bequest."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agentkit.errors import ParameterError, SolutionError
+from agentkit.numerics.compiled import Array, kernel
+from agentkit.numerics.interpolation import interpolate
+from agentkit.stages.base import Crowd, Stage, number_or_by_state
+from agentkit.stages.curve import Curve
+from agentkit.stages.envelope import upper_envelope
+
+
+class Consume(Stage):
+    """Split cash on hand: c + price · a = m, with CRRA utility, and a no lower than the tighter of two limits.
+
+    One is `borrowing_limit`; the other is natural, the most that can be repaid for sure.
+    """
+
+    takes, gives = "m", "a"
+    controls = ("c",)
+
+    def __init__(self, crra: float, borrowing_limit: float | None = 0.0, price: float = 1.0) -> None:
+        self.crra, self.price = float(crra), float(price)
+        self.limit = -math.inf if borrowing_limit is None else float(borrowing_limit)
+        if not (self.crra > 0 and self.price > 0):
+            raise ParameterError(f"Consume needs a positive crra and price, not {crra} and {price}.")
+
+    def lowest(self, floor: float) -> float:
+        return self.limit
+
+    def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, Any]:
+        after = after.resampled(self.limit, grid)
+        m, c, a, finite, ordered = _invert(after.x, after.inverted_by(self.crra), self.price, self.crra)
+        if not finite:
+            raise SolutionError("No solution: consumption is zero, infinite or undefined.")
+        if not ordered:
+            m, c, a = upper_envelope(m, c, a, self.crra)
+        return Curve(m, c, self.crra), (m, a)
+
+    def terminal(self, floor: float, grid: Array) -> tuple[Curve, Any]:
+        m = grid[None]
+        return Curve(m, m, self.crra), (m, np.zeros_like(m))
+
+    def forward(self, crowd: Crowd, policy: Any) -> None:
+        m = crowd.x
+        a = interpolate(policy[0], policy[1], crowd.state, m)
+        if crowd.valuing or crowd.wants("c"):
+            crowd.variables["c"] = c = _spent(m, a, self.price)
+            crowd.enjoy(c, self.crra)
+        crowd.move("a", a)
+
+
+class Bequeath(Stage):
+    """A warm glow from assets: weight · u(a + shift). Fold the chance of death into the weight."""
+
+    takes = "a"
+
+    def __init__(self, weight: ArrayLike, crra: float, shift: float = 0.0) -> None:
+        self.weight, self.crra, self.shift = number_or_by_state(weight), float(crra), float(shift)
+        if not np.min(self.weight) > 0:
+            raise ParameterError(f"Bequeath needs a positive weight in every state, not {self.weight}.")
+
+    def by_state(self) -> tuple[Any, ...]:
+        return (self.weight,)
+
+    def lowest(self, floor: float) -> float:
+        return max(floor, 0.0 - self.shift)
+
+    def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, None]:
+        after = after.resampled(self.lowest(floor), grid)
+        living, glow = after.inverted_by(self.crra), self._glow(after.x)
+        low, high = np.minimum(living, glow), np.maximum(living, glow)  # marginal values add; this cannot overflow
+        y = low * (1 + (low / np.maximum(high, 1e-300)) ** self.crra) ** (-1 / self.crra)
+        return Curve(after.x * np.ones_like(y), y, self.crra, True), None
+
+    def terminal(self, floor: float, grid: Array) -> tuple[Curve, None]:
+        a = self.lowest(max(floor, 0.0)) + grid[None]  # nobody ends life in debt
+        y = self._glow(a)
+        return Curve(a * np.ones_like(y), y, self.crra, True), None
+
+    def _glow(self, a: Array) -> Array:
+        return (a + self.shift) * np.reshape(self.weight, (-1, 1)) ** (-1 / self.crra)
+
+    def forward(self, crowd: Crowd, policy: None) -> None:
+        if crowd.valuing:
+            crowd.enjoy(crowd.x + self.shift, self.crra, crowd.by_state(self.weight))
+
+
+@kernel
+def _invert(a: Array, y: Array, price: float, crra: float) -> tuple[Array, Array, Array, bool, bool]:
+    """Nodes (m, c, a) at which u'(c) = v'(a) / price, after two that bound the stretch where the limit binds."""
+    rows, n = a.shape
+    m, c, saved = np.empty((rows, n + 2)), np.empty((rows, n + 2)), np.empty((rows, n + 2))
+    gain = price ** (1 / crra)
+    finite = ordered = True
+    for r in range(rows):
+        for i in range(n):
+            saved[r, i + 2], c[r, i + 2] = a[r, i], gain * y[r, i]
+        saved[r, 0], saved[r, 1], c[r, 0], c[r, 1] = a[r, 0], a[r, 0], 0.0, c[r, 2]
+        for i in range(n + 2):
+            m[r, i] = price * saved[r, i] + c[r, i]
+            finite &= abs(m[r, i]) < 1e200
+        for i in range(n + 1):
+            ordered &= m[r, i + 1] >= m[r, i]
+        finite &= c[r, n // 2] > 1e-14 * (m[r, n // 2] - m[r, 0])
+    return m, c, saved, finite, ordered
+
+
+@kernel
+def _spent(m: Array, a: Array, price: float) -> Array:
+    c = np.empty(m.size)
+    for i in range(m.size):
+        c[i] = max(m[i] - price * a[i], 0.0)
+    return c

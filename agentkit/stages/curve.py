@@ -1,0 +1,125 @@
+"""What the consumers' stages hand backward: marginal value, in the form in which it is nearly linear."""
+
+from typing import Any
+
+import numpy as np
+
+from agentkit.numerics.compiled import Array, Integers, kernel
+from agentkit.numerics.interpolation import interpolate
+from agentkit.numerics.shocks import Table
+from agentkit.stages.expectation import expect
+
+NO_KINKS = np.empty(0)
+_CERTAIN = Table(np.ones(1), np.ones(1))
+
+
+class Curve:
+    """Nodes x and, at them, y = v'(x)^(-1/crra), with a row for each Markov state or one row for all.
+
+    A row starts at the lowest x that is feasible, or that anyone reaches. A repeated node is a kink or a jump.
+    A `regular` curve lies on the solution grid, so a choice can use its nodes as they are.
+    """
+
+    __slots__ = ("x", "y", "crra", "regular")
+
+    def __init__(self, x: Array, y: Array, crra: float, regular: bool = False) -> None:
+        self.x, self.y, self.crra, self.regular = x, y, crra, regular
+
+    @property
+    def limits(self) -> Array:
+        """The lowest x of each row."""
+        return self.x[:, 0]
+
+    def __call__(self, x: Array, state: Integers) -> Array:
+        return interpolate(self.x, self.y, state, x)
+
+    def mapped(self, scale: Any, shift: Any, factor: Any) -> "Curve":
+        """The curve of factor · v(scale · x + shift), exactly. Each argument is a number, or is by state."""
+        x, y = self.x, self.y
+        if type(scale) is type(shift) is type(factor) is float:
+            x = x - shift if shift else x
+            gain = (factor * scale) ** (-1 / self.crra)
+            regular = self.regular and scale == 1 and not shift
+            return Curve(x / scale if scale != 1 else x, y * gain if gain != 1 else y, self.crra, regular)
+        x, y = _mapped(x, y, self.crra, *(np.array(one, float, ndmin=1) for one in (scale, shift, factor)))
+        return Curve(x, y, self.crra)
+
+    def scaled(self, factor: Any) -> "Curve":
+        return self.mapped(1.0, 0.0, factor)
+
+    def expected(self, scale: Array, shift: Array, chance: Array, power: float, floor: float, grid: Array) -> "Curve":
+        """The curve of E[scale^(power - 1) v(scale · x + shift)]; each table is by (state, outcome)."""
+        x, y = expect(self.x, self.y, self.crra, scale, shift, chance, power, False, floor, grid, NO_KINKS)
+        return Curve(x, y, self.crra, True)
+
+    def mixed(self, matrix: Array, floor: float, grid: Array) -> "Curve":
+        """The curve of the expectation over next period's Markov state."""
+        ones, zeros = np.ones(matrix.shape), np.zeros(matrix.shape)
+        x, y = expect(self.x, self.y, self.crra, ones, zeros, matrix, 1.0, True, floor, grid, NO_KINKS)
+        return Curve(x, y, self.crra, True)
+
+    def resampled(self, floor: float, grid: Array, kinks: Array = NO_KINKS) -> "Curve":
+        """The same curve on the grid above `floor`, with its own kinks and these."""
+        if self.regular and not kinks.size and min(self.x[:, 0].tolist()) >= floor:
+            return self
+        one, zero = _CERTAIN.ones, _CERTAIN.zeros
+        x, y = expect(self.x, self.y, self.crra, one, zero, one, 1.0, False, floor, grid, kinks)
+        return Curve(x, y, self.crra, True)
+
+    def inverted_by(self, crra: float) -> Array:
+        """v'(x)^(-1/crra) at the nodes, for another curvature than the curve's own."""
+        return self.y if crra == self.crra else self.y ** (self.crra / crra)
+
+    # As an iterate of the infinite horizon
+
+    def flat(self) -> Array:
+        return np.concatenate((self.x, self.y), axis=None)
+
+    def units(self) -> Array:
+        return _units(self.x, self.y)
+
+    def rebuilt(self, vector: Array) -> "Curve | None":
+        x, y = vector.reshape(2, *self.x.shape)
+        return Curve(x, y, self.crra) if _ordered_alike(x, y, self.x, self.y) else None
+
+
+@kernel
+def _mapped(x: Array, y: Array, crra: float, scale: Array, shift: Array, factor: Array) -> tuple[Array, Array]:
+    rows = max(len(x), scale.size, shift.size, factor.size)
+    new_x, new_y = np.empty((rows, x.shape[1])), np.empty((rows, x.shape[1]))
+    for r in range(rows):
+        source, slope, level = r % len(x), scale[r % scale.size], shift[r % shift.size]
+        gain = (factor[r % factor.size] * slope) ** (-1 / crra)
+        for i in range(x.shape[1]):
+            new_x[r, i], new_y[r, i] = (x[source, i] - level) / slope, y[source, i] * gain
+    return new_x, new_y
+
+
+@kernel
+def _units(x: Array, y: Array) -> Array:
+    """Changes count relative to the distance from the limit, and to y; but not ever more finely near the limit."""
+    rows, n = x.shape
+    out = np.empty(2 * rows * n)
+    for r in range(rows):
+        near_x, near_y = x[r, n // 5] - x[r, 0] + 0.1 * abs(x[r, 0]), y[r, n // 5]
+        for i in range(n):
+            out[r * n + i], out[(rows + r) * n + i] = max(x[r, i] - x[r, 0], near_x), max(y[r, i], near_y)
+    return out
+
+
+@kernel
+def _ordered_alike(x: Array, y: Array, model_x: Array, model_y: Array) -> bool:
+    """Whether a mixture of curves is one: nodes in order, the model's breaks, and y near the model's."""
+    fine = True
+    for r in range(len(x)):
+        y[r, 0] = max(y[r, 0], 0.0)
+        for i in range(1, x.shape[1]):
+            if model_x[r, i] == model_x[r, i - 1]:
+                x[r, i] = x[r, i - 1]
+                y[r, i] = y[r, i - 1] if model_y[r, i] == model_y[r, i - 1] else y[r, i]
+            elif model_y[r, i] > 1e-12 * model_y[r, x.shape[1] // 5]:
+                fine &= x[r, i] > x[r, i - 1] and 0.2 * model_y[r, i] < y[r, i] < 5 * model_y[r, i]
+                fine &= y[r, i] >= y[r, i - 1] or model_y[r, i] < model_y[r, i - 1]
+            else:  # rounding error at a natural limit
+                x[r, i], y[r, i] = x[r, i - 1], y[r, i - 1]
+    return fine

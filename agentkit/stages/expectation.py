@@ -1,0 +1,193 @@
+"""The kernel that takes expected marginal values, over a shock or over next period's Markov state."""
+
+import numpy as np
+
+from agentkit.numerics.compiled import Array, kernel
+from agentkit.numerics.interpolation import interpolate
+from agentkit.numerics.powers import raise_to
+
+_MOST_KINKS = 20  # further ones, ever fainter, are smoothed over; jumps may take as many places again
+
+
+@kernel
+def expect(
+    x: Array,
+    y: Array,
+    crra: float,
+    scale: Array,
+    shift: Array,
+    chance: Array,
+    power: float,
+    switching: bool,
+    floor: float,
+    grid: Array,
+    extra_kinks: Array,
+) -> tuple[Array, Array]:
+    """Nodes z, and there (Σ_j chance_j scale_j^power y(scale_j z + shift_j)^-crra)^(-1/crra), for each row.
+
+    Outcome j stays in its row of (x, y), or if `switching` goes to state j. A table with fewer rows than
+    another repeats. The nodes are `grid` above the lowest feasible z, and the kinks that all outcomes share.
+    """
+    rows, nodes = max(len(x), len(chance)), chance.shape[1]
+    source, weight = np.empty((rows, nodes), np.int64), np.empty((rows, nodes))
+    starts, counts = np.empty(rows), np.empty(rows, np.int64)
+    kinks = np.empty((rows, 2 * _MOST_KINKS + extra_kinks.size))
+    for r in range(rows):
+        t = r % len(chance)
+        for j in range(nodes):
+            source[r, j] = (r - r % nodes + j if switching else r) % len(x)
+            weight[r, j] = chance[t, j] * (scale[t, j] if power == 1 else scale[t, j] ** power)
+        starts[r] = _lowest(x, source[r], scale[t], shift[t], chance[t], floor)
+        counts[r] = _kinks(x, y, source[r], scale[t], shift[t], chance[t], starts[r], grid, extra_kinks, kinks[r])
+
+    size = grid.size + 4 * max(counts)
+    z, out = np.empty((rows, size)), np.zeros((rows, size))
+    probes, least, marginal = np.empty(size), np.empty(size), np.empty(nodes * size)
+    for r in range(rows):
+        t, before = r % len(chance), (r - 1) % len(chance)
+        place_nodes(starts[r], grid, kinks[r, : counts[r]], z[r], probes)
+        same = r > 0 and starts[r] == starts[r - 1] and counts[r] == counts[r - 1]
+        for j in range(nodes if same else 0):
+            same &= source[r, j] == source[r - 1, j] and (chance[t, j] > 0) == (chance[before, j] > 0)
+            same &= scale[t, j] == scale[before, j] and shift[t, j] == shift[before, j]
+        for k in range(counts[r] if same else 0):
+            same &= kinks[r, k] == kinks[r - 1, k]
+        if not same:  # the rows of a Markov chain differ only in their weights
+            _marginals(x, y, crra, source[r], scale[t], shift[t], chance[t], probes, least, marginal)
+        for j in range(nodes):
+            for i in range(size if weight[r, j] > 0 else 0):
+                out[r, i] += weight[r, j] * marginal[j * size + i]
+        if nodes > 1 or weight[r, 0] != 1:
+            raise_to(out[r], -1 / crra)
+        for i in range(size):
+            out[r, i] *= least[i]
+        if counts[r]:
+            close_gaps(z[r], out[r])
+    return z, out
+
+
+@kernel
+def _marginals(
+    x: Array,
+    y: Array,
+    crra: float,
+    source: Array,
+    scale: Array,
+    shift: Array,
+    chance: Array,
+    probes: Array,
+    least: Array,
+    marginal: Array,
+) -> None:
+    """Each outcome's marginal value relative to the worst outcome's, whose y is `least`: so nothing overflows."""
+    size, nodes = probes.size, source.size
+    for j in range(nodes):
+        for i in range(size):
+            marginal[j * size + i] = scale[j] * probes[i] + shift[j]
+    run = nodes if source[0] == source[nodes - 1] else 1
+    for j in range(0, nodes, run):
+        row, part = slice(source[j], source[j] + 1), marginal[j * size : (j + run) * size]
+        values = interpolate(x[row], y[row], np.empty(0, np.int32), part)
+        for i in range(part.size):
+            part[i] = values[i]
+    for i in range(size):
+        least[i] = np.inf
+    for j in range(nodes):
+        for i in range(size if chance[j] > 0 else 0):
+            least[i] = min(least[i], marginal[j * size + i])
+    for j in range(nodes):
+        for i in range(size):
+            marginal[j * size + i] = marginal[j * size + i] / least[i] if least[i] > 0 else 1.0
+    if nodes > 1:
+        raise_to(marginal, -crra)
+
+
+@kernel
+def _lowest(x: Array, source: Array, scale: Array, shift: Array, chance: Array, floor: float) -> float:
+    """The natural limit, from which the worst outcome is just feasible, or the floor if that is higher."""
+    start = -np.inf
+    for j in range(source.size):
+        if chance[j] > 0:
+            start = max(start, (x[source[j], 0] - shift[j]) / scale[j])
+    return floor if start - floor < 1e-13 * (1 + abs(start)) else start
+
+
+@kernel
+def _kinks(
+    x: Array,
+    y: Array,
+    source: Array,
+    scale: Array,
+    shift: Array,
+    chance: Array,
+    start: float,
+    grid: Array,
+    extra: Array,
+    found: Array,
+) -> int:
+    """Fill `found`, in order, with the extra kinks and the points that every outcome takes to a kink."""
+    count, first, n = 0, 0, x.shape[1]
+    low, high = start + 0.01 * grid[1], start + grid[-2]
+    while chance[first] <= 0:
+        first += 1
+    for point in extra:
+        if low < point < high:
+            count = _insert(found, count, point, 0.01 * grid[1])
+    row = source[first]
+    for i in range(n - 1):
+        if x[row, i] < x[row, i + 1]:
+            continue
+        point = (x[row, i] - shift[first]) / scale[first]
+        shared = low < point < high and count < _MOST_KINKS * (1 + (y[row, i] != y[row, i + 1]))
+        for j in range(first + 1, source.size):
+            if shared and chance[j] > 0:
+                there, shared = scale[j] * point + shift[j], False
+                for k in range(n - 1):
+                    here = x[source[j], k]
+                    shared |= (here == x[source[j], k + 1]) & (abs(here - there) <= 1e-13 * abs(there))
+        if shared:
+            count = _insert(found, count, point, 0.01 * grid[1])
+    return count
+
+
+@kernel
+def _insert(found: Array, count: int, point: float, gap: float) -> int:
+    for k in range(count):
+        if abs(found[k] - point) < gap:
+            return count
+    k = count
+    while k > 0 and found[k - 1] > point:
+        found[k] = found[k - 1]
+        k -= 1
+    found[k] = point
+    return count + 1
+
+
+@kernel
+def place_nodes(start: float, grid: Array, kinks: Array, nodes: Array, probes: Array) -> None:
+    """The grid above `start`, with each kink four times, continued upward to fill the row.
+
+    Two of the four are probed just left of the kink and two just right: if the marginal value jumps there,
+    a choice that comes before will turn the jump into a flat stretch, with a kink at each end.
+    """
+    filled = k = 0
+    for i in range(grid.size):
+        node = start + grid[i]
+        while k < kinks.size and kinks[k] <= node:
+            nudge = 1e-12 * abs(kinks[k]) + 1e-100
+            for copy in range(4):
+                nodes[filled], probes[filled] = kinks[k], kinks[k] + (nudge if copy > 1 else -nudge)
+                filled += 1
+            k += 1
+        nodes[filled] = probes[filled] = node
+        filled += 1
+    for i in range(filled, nodes.size):
+        nodes[i] = probes[i] = nodes[i - 1] + 0.1 * grid[-1]
+
+
+@kernel
+def close_gaps(nodes: Array, values: Array) -> None:
+    """Where the two sides of a kink differ only because they were probed apart, make them equal."""
+    for i in range(1, nodes.size):
+        if nodes[i] == nodes[i - 1] and abs(values[i] - values[i - 1]) <= 1e-9 * values[i]:
+            values[i] = values[i - 1]

@@ -1,0 +1,189 @@
+"""The choice of a risky share, and income whose risk goes with the return."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from agentkit.errors import ParameterError
+from agentkit.numerics.compiled import Array, Integers, kernel
+from agentkit.numerics.interpolation import interpolate
+from agentkit.numerics.powers import raise_to
+from agentkit.numerics.shocks import Discrete, Table, joint_probabilities
+from agentkit.stages.base import Crowd, Stage
+from agentkit.stages.curve import Curve
+from agentkit.stages.expectation import close_gaps
+from agentkit.stages.passage import Earn
+
+_ZERO = np.zeros(1)
+
+
+class ChooseShare(Stage):
+    """Put a `share` in [0, 1] of savings in an asset that pays `excess` times the safe return. Debtors hold none.
+
+    It stands anywhere between `Consume` and `Return`, which then applies the safe return to the whole.
+    If `common`, all households in a panel draw the same return.
+    """
+
+    gives = "_holdings"
+    controls, reveals = ("share",), ("excess_return",)
+    risky = True
+    long_names = {"share": "risky share of savings", "excess_return": "gross risky return over the safe one"}
+
+    def __init__(self, excess: Discrete, common: bool = False) -> None:
+        if not isinstance(excess, Discrete) or not excess._table.low > 0:
+            raise ParameterError("ChooseShare needs a Discrete of positive returns, such as lognormal(1.04, 0.15).")
+        self.table, self.common = excess._table, common
+        self.states: int | None = None  # set if later stages have a row for each return and state
+
+    def by_state(self) -> tuple[Any, ...]:
+        return (self.table,)
+
+    def lowest(self, floor: float) -> float:
+        return floor * min(self.table.low, 1) if floor > 0 else floor
+
+    def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, Any]:
+        nodes = after.resampled(floor, grid, _ZERO).x
+        states = self.states or max(len(nodes), len(self.table.values))
+        if self.states:
+            nodes = nodes.reshape(-1, states, nodes.shape[1])
+            nodes = nodes[nodes[:, :, 0].argmax(axis=0), np.arange(states)]  # the tightest limit binds
+        elif len(nodes) < states:
+            nodes = np.tile(nodes, (states, 1))
+        y, share = _best_shares(after.x, after.y, after.crra, self.table.values, self.table.probabilities, nodes)
+        return Curve(nodes, y, after.crra, True), (nodes, share)
+
+    def forward(self, crowd: Crowd, policy: Any) -> None:
+        wished = np.zeros(crowd.x.size) if policy is None else interpolate(policy[0], policy[1], crowd.state, crowd.x)
+        crowd.variables["share"] = wished.clip(0, 1, out=wished)
+        drawn = crowd.draw("excess_return", self.table, common=self.common)
+        excess = self.table.values.take(drawn)
+        if self.states:
+            crowd.signal = drawn % np.int32(self.table.values.shape[1])
+        crowd.arrive("excess_return", excess)
+        crowd.move(self.gives, crowd.x * (1 + crowd.variables["share"] * (excess - 1)))
+
+
+class _EarnGivenReturn(Earn):
+    """Income whose distribution has a row for each outcome of the risky return and each Markov state."""
+
+    states = 1
+
+    def by_state(self) -> tuple[Any, ...]:
+        return ()
+
+    def _rows(self, crowd: Crowd) -> Integers:
+        return crowd.signal * np.int32(self.states) + crowd.state if self.states > 1 else crowd.signal
+
+
+def correlated(choose: ChooseShare, earn: Stage, correlation: float, states: int) -> tuple[ChooseShare, Stage]:
+    """The two stages, with their shocks tied by a Gaussian copula. Each shock keeps its own distribution."""
+    if not (correlation and choose.table.risky and isinstance(earn, Earn) and earn.table):
+        return choose, earn
+    tied = _EarnGivenReturn(_given_return(choose.table, earn.table, correlation, states), *earn.reveals)
+    tied.states = choose.states = states
+    return choose, tied
+
+
+@functools.lru_cache(maxsize=256)
+def _given_return(returns: Table, income: Table, correlation: float, states: int) -> Discrete:
+    first = returns.probabilities[0]
+    values = np.resize(income.values, (states, income.values.shape[1]))
+    given = np.empty((len(first), *values.shape))
+    for state, (row, chances) in enumerate(zip(values, np.resize(income.probabilities, values.shape), strict=True)):
+        order = np.argsort(row, kind="stable")
+        joint = np.maximum(joint_probabilities(first, chances[order], correlation), 1e-15 * chances[order])
+        given[:, state, order] = joint / joint.sum(axis=1, keepdims=True)
+    return Discrete(np.tile(values, (len(first), 1)), given.reshape(-1, values.shape[1]))
+
+
+@kernel
+def _best_shares(x: Array, y: Array, crra: float, excess: Array, chance: Array, nodes: Array) -> tuple[Array, Array]:
+    """Inverted marginal value and the share at each node, by secant steps on all nodes at once.
+
+    Where a bound binds the share is extrapolated past it, so that clipping after interpolation keeps the kink.
+    """
+    states, n = nodes.shape
+    out, shares = np.empty((states, n)), np.empty((states, n))
+    for s in range(states):
+        returns, chances, assets = excess[s % len(excess)], chance[s % len(excess)], nodes[s].copy()
+        for i in range(n - 3):
+            if assets[i] == assets[i + 3]:  # probe each side of a kink
+                nudge = 1e-12 * abs(assets[i]) + 1e-100
+                for k in range(4):
+                    assets[i + k] += nudge if k > 1 else -nudge
+        share, active, value = shares[s], np.arange(n), out[s]
+        low, high, last, last_gain = np.zeros(n), np.ones(n), np.zeros(n), np.empty(n)
+        for attempt in range(60):
+            if attempt < 2:
+                share[:] = attempt
+            gain, marginal = _first_order(x, y, crra, s, states, returns, chances, assets, share, active)
+            count = 0
+            for k in range(active.size):
+                i, tried = active[k], share[active[k]]
+                step = gain[k] * (last[i] - tried) / (gain[k] - last_gain[i])
+                if attempt == 0:
+                    value[i] = marginal[k]
+                elif attempt == 1 and (assets[i] < 0 or last_gain[i] <= 0):
+                    share[i] = 0.0
+                    continue
+                elif attempt == 1 and gain[k] >= 0:
+                    value[i], share[i] = marginal[k], 1 + step if 0 <= step < 1 else 2.0
+                    continue
+                else:
+                    low[i], high[i] = (tried, high[i]) if gain[k] > 0 else (low[i], tried)
+                    value[i] = marginal[k]
+                    if abs(step) < 1e-12 or high[i] - low[i] < 1e-12:
+                        continue
+                    share[i] = tried + step if low[i] < tried + step < high[i] else (low[i] + high[i]) / 2
+                last[i], last_gain[i], active[count] = tried, gain[k], i
+                count += 1
+            active = active[:count]
+            if count == 0:
+                break
+        if assets[0] == 0:  # with nothing saved any share does: take the limit
+            share[0] = share[1]
+        close_gaps(nodes[s], value)
+    return out, shares
+
+
+@kernel
+def _first_order(
+    x: Array,
+    y: Array,
+    crra: float,
+    state: int,
+    states: int,
+    returns: Array,
+    chances: Array,
+    assets: Array,
+    share: Array,
+    active: Integers,
+) -> tuple[Array, Array]:
+    """At the active nodes: log(marginal gain / marginal loss) of more risk, which is nearly linear in the share,
+    and the inverted marginal value."""
+    count, outcomes = active.size, returns.size
+    payoff, rows = np.empty(outcomes * count), np.empty(outcomes * count, np.int32)
+    for j in range(outcomes):
+        for k in range(count):
+            payoff[j * count + k] = assets[active[k]] * (1 + share[active[k]] * (returns[j] - 1))
+            rows[j * count + k] = (j * states + state) % len(x)
+    marginal = interpolate(x, y, rows, payoff)
+    least = np.full(count, np.inf)
+    for j in range(outcomes):
+        for k in range(count):
+            least[k] = min(least[k], marginal[j * count + k])
+    for j in range(outcomes):
+        for k in range(count):
+            marginal[j * count + k] = max(marginal[j * count + k], 1e-200) / max(least[k], 1e-200)
+    raise_to(marginal, -crra)
+    gain, loss, value = np.full(count, 1e-300), np.full(count, 1e-300), np.zeros(count)
+    for j in range(outcomes):
+        side = gain if returns[j] > 1 else loss
+        for k in range(count):
+            side[k] += chances[j] * abs(returns[j] - 1) * marginal[j * count + k]
+            value[k] += chances[j] * (1 + share[active[k]] * (returns[j] - 1)) * marginal[j * count + k]
+    raise_to(value, -1 / crra)
+    for k in range(count):
+        gain[k], value[k] = np.log(gain[k] / loss[k]), value[k] * least[k]
+    return gain, value
