@@ -23,6 +23,7 @@ from agentkit.numerics.shocks import Discrete, as_distribution, possible_values
 from agentkit.parameters import as_numbers, parameter, whole_number
 from agentkit.results import LONG_NAMES
 from agentkit.stages.base import Stage, extremes
+from agentkit.stages.curve import Curve
 from agentkit.stages.passage import Start
 from agentkit.tracking import Tracking
 
@@ -124,6 +125,8 @@ class AgentType(Model):
             raise ParameterError(f"{wrong}policy needs exactly one of {', '.join(names)}, such as {names[0]}=[1, 2].")
         ((name, given),) = point.items()
         points = _axis(name, given)
+        if life.endless and points.max() > 4 * life.reach and isinstance(life.periods[0].value, Curve):
+            return self.replace(grid_max=points.max()).policy(age=age, state=state, **point)
         ages = _axis("age", age, [period.age for period in life.periods] if self._has_ages else None)
         states = _axis("state", state, list(range(life.states)) if life.states else None)
         require_memory(100.0 * ages.size * states.size * points.size, "This policy", "Ask for fewer points.")

@@ -72,11 +72,17 @@ class Life:
         """The distances above the limit at which stages are solved."""
         return solution_grid(self.points, self.top, self.unit)
 
+    @property
+    def reach(self) -> float:
+        """The level up to which an endless life is solved to its tolerance."""
+        return max(self.top, 200 * self.unit)
+
     def solve(self, tolerance: float, max_iterations: int, guess: Any = None) -> None:
         """Find every period's policies. `guess` is a first value for an endless life, such as a similar life's."""
         value = self._sweep(guess if self.endless else None)
         if self.endless:
-            fixed_point(self._sweep, value, tolerance, max_iterations)
+            reach = self.reach
+            fixed_point(self._sweep, value, lambda value: value.units(reach), tolerance, max_iterations)
         self.solved = True
 
     def _sweep(self, value: Any) -> Any:

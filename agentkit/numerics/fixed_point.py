@@ -10,7 +10,8 @@ import numpy as np
 from agentkit.errors import SolutionError
 from agentkit.numerics.compiled import Array, kernel
 
-_MEMORY = 12
+_MEMORY = 10
+_PATIENCE = 200
 _ROUNDING = 3e-14
 
 
@@ -18,9 +19,6 @@ class Iterate(Protocol):
     """Something that can be mixed with others of its kind, as a vector."""
 
     def flat(self) -> Array: ...
-
-    def units(self) -> Array:
-        """The size against which a change in each entry is measured."""
 
     def rebuilt(self, vector: Array) -> Self | None:
         """The one that has this vector, or None if it would not be valid."""
@@ -42,16 +40,19 @@ class _History:
         return _mix(guess, result, units, self.results, self.residuals, self.gram, self.count - 1)
 
 
-def fixed_point(step: Callable[[Point], Point], start: Point, tolerance: float, max_iterations: int) -> Point:
+def fixed_point(
+    step: Callable[[Point], Point], start: Point, units: Callable[[Point], Array], tolerance: float, max_iterations: int
+) -> Point:
     """Iterate until the relative error that remains is below `tolerance`. Returns the last result of `step`.
 
     That error is the last step's size times 1 / (1 - rate), with the slowest rate that was seen lately.
+    `units` gives the size against which a change in each entry is measured.
     """
     guess, history = start, _History(0)
     amplifications = collections.deque([100.0], maxlen=2 * _MEMORY)
     fallback: Point | None = None  # the plain result, while a mixture is on trial
     best = error = math.inf
-    plain_until, setbacks = 4, 0
+    plain_until, setbacks, milestone = 4, 0, math.inf
     for iteration in range(max_iterations):
         try:
             result = step(guess)
@@ -66,7 +67,7 @@ def fixed_point(step: Callable[[Point], Point], start: Point, tolerance: float, 
             continue
         if history.results.shape[1] != after.size:
             history = _History(after.size)
-        mixture, residual, amplification, forward = history.add(before, after, result.units())
+        mixture, residual, amplification, forward = history.add(before, after, units(result))
         if fallback is not None and not residual < 30 * best:
             setbacks += 1
             guess, fallback, best, history.count = fallback, None, math.inf, 0
@@ -77,10 +78,15 @@ def fixed_point(step: Callable[[Point], Point], start: Point, tolerance: float, 
         best = min(best, residual)
         amplifications.append(amplification if residual > _ROUNDING else 0.0)
         slowest = max(100.0, *amplifications)
-        error = 3 * residual * slowest
+        error = 2 * residual * slowest
         if error < tolerance or (residual <= _ROUNDING and slowest < 1e7):
             return result
-        mixed = result.rebuilt(mixture) if forward and iteration >= plain_until else None
+        if iteration % _PATIENCE == 0:  # mixing can stall where plain steps would not
+            plain_until = iteration + _PATIENCE if residual > milestone and plain_until < iteration else plain_until
+            milestone = residual / 2
+        mixed = None
+        if forward and iteration >= plain_until:
+            mixed = result.rebuilt(mixture.copy()) or result.rebuilt(0.3 * mixture + 0.7 * after)
         guess, fallback = (result, None) if mixed is None else (mixed, result)
     raise SolutionError(
         f"No convergence in {max_iterations:,} iterations: the remaining error is about {error:.1g}, and tolerance "

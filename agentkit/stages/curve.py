@@ -75,8 +75,8 @@ class Curve:
     def flat(self) -> Array:
         return np.concatenate((self.x, self.y), axis=None)
 
-    def units(self) -> Array:
-        return _units(self.x, self.y)
+    def units(self, reach: float) -> Array:
+        return _units(self.x, self.y, reach)
 
     def rebuilt(self, vector: Array) -> "Curve | None":
         x, y = vector.reshape(2, *self.x.shape)
@@ -96,14 +96,19 @@ def _mapped(x: Array, y: Array, crra: float, scale: Array, shift: Array, factor:
 
 
 @kernel
-def _units(x: Array, y: Array) -> Array:
-    """Changes count relative to the distance from the limit, and to y; but not ever more finely near the limit."""
+def _units(x: Array, y: Array, reach: float) -> Array:
+    """Changes count relative to the distance from the limit, and to y; but not ever more finely near the limit.
+
+    Beyond `reach` they count less and less: a far tail can take for ever to settle, and move nothing below it.
+    """
     rows, n = x.shape
     out = np.empty(2 * rows * n)
     for r in range(rows):
         near_x, near_y = x[r, n // 5] - x[r, 0] + 0.1 * abs(x[r, 0]), y[r, n // 5]
         for i in range(n):
-            out[r * n + i], out[(rows + r) * n + i] = max(x[r, i] - x[r, 0], near_x), max(y[r, i], near_y)
+            slack = max(x[r, i] / reach, 1.0) ** 4
+            out[r * n + i] = slack * max(x[r, i] - x[r, 0], near_x)
+            out[(rows + r) * n + i] = slack * max(y[r, i], near_y)
     return out
 
 
