@@ -5,6 +5,7 @@ from agentkit.core.ages import Age
 from agentkit.errors import AccuracyWarning, ParameterError, SolutionError
 from agentkit.households.consumer import IndShockConsumer
 from agentkit.households.markov import HuggettAgent, KrusellSmithAgent, MarkovConsumer
+from agentkit.households.olg import OLGHousehold
 from agentkit.households.portfolio import PortfolioConsumer
 from agentkit.numerics.chains import rouwenhorst, tauchen
 from agentkit.numerics.shocks import Discrete, lognormal
@@ -20,6 +21,7 @@ __all__ = [
     "IndShockConsumer",
     "KrusellSmithAgent",
     "MarkovConsumer",
+    "OLGHousehold",
     "ParameterError",
     "PortfolioConsumer",
     "SolutionError",

@@ -1,17 +1,72 @@
 """The household of an overlapping-generations economy."""
 
-from agentkit.model import Model
-from agentkit.numerics.compiled import Array
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agentkit.agent import AgentType
+from agentkit.core.ages import Age
+from agentkit.errors import ParameterError
+from agentkit.numerics.shocks import Discrete
 from agentkit.parameters import parameter
+from agentkit.stages import Bequeath, Consume, Discount, Earn, Return, Switch
+from agentkit.stages.base import Crowd, Stage
 
 
-class OLGHousehold(Model):
-    """A saver with a known income at each age, who values what it leaves at death."""
+class OLGHousehold(AgentType):
+    """A saver with a known income at each age, who values what it leaves, and may borrow if it cannot die in debt.
 
-    discount: float = parameter(0.95, above=0, doc="Discount factor")
-    crra: float = parameter(2.0, above=0, doc="Relative risk aversion")
-    bequest_weight: float = parameter(2.5, above=0, doc="Weight on the utility of wealth left at death")
-    hand_to_mouth_share: float = parameter(0.0, at_least=0, at_most=1, doc="Share who consume their income")
-    interest: float = parameter(1.04, above=0, over="moves", doc="Gross return on wealth")
-    survival: float = parameter(1.0, above=0, at_most=1, over="moves", doc="Chance of reaching the next age")
-    income: Array = parameter([1.0] * 60 + [0.0] * 20, at_least=0, over="ages", doc="Income")
+    With a `hand_to_mouth_share`, households are born into one of two states for life: 0 saves, and 1 consumes its
+    income. The value `v` is always a saver's.
+    """
+
+    crra: float = parameter(2.0, above=0, at_most=100, doc="Relative risk aversion, ρ")
+    discount: float = parameter(0.95, above=0, doc="Discount factor, β")
+    bequest_weight: float = parameter(2.5, above=0, doc="Weight on the utility of wealth left at death, μ_B")
+    hand_to_mouth_share: float = parameter(0.0, at_least=0, at_most=1, doc="Share who consume their income, λ")
+    interest: ArrayLike = parameter(1.04, above=0, over="moves", doc="Gross rate on wealth and on debt")
+    survival: ArrayLike = parameter(1.0, above=0, at_most=1, over="moves", doc="Chance of living to the next age")
+    income: ArrayLike = parameter([1.0] * 60 + [0.0] * 20, at_least=0, over="ages", doc="Income")
+
+    _usual_horizon = 80
+
+    def stages(self, now: Age) -> list[Stage]:
+        death, two_kinds = 1.0 if now.last else 1 - now.survival, self.hand_to_mouth_share > 0
+        return [
+            Return(now.previous.interest),
+            Earn(now.income),
+            (_ConsumeByKind if two_kinds else Consume)(now.crra, borrowing_limit=None),
+            *([Bequeath(now.bequest_weight * death, now.crra)] if death else []),
+            Discount(now.discount, now.survival),
+            *([Switch(now.markov_matrix)] if two_kinds else []),
+        ]
+
+    @property
+    def markov_matrix(self) -> Any:  # type: ignore[override]
+        return np.eye(2) if self.hand_to_mouth_share else None
+
+    @property
+    def initial_state(self) -> Any:  # type: ignore[override]
+        share = self.hand_to_mouth_share
+        return Discrete([0, 1], [1 - share, share]) if share else None
+
+    def check(self) -> None:
+        super().check()
+        if self._horizon == np.inf:
+            raise ParameterError(f"{type(self).__name__} lives a finite life, so horizon cannot be infinite.")
+        if not np.any(self.income):
+            raise ParameterError("income must be positive at some age.")
+
+    def _unit(self) -> float:
+        return float(np.asarray(self.income).mean())
+
+
+class _ConsumeByKind(Consume):
+    """State 0 chooses, and state 1 saves nothing."""
+
+    def forward(self, crowd: Crowd, policy: Any) -> None:
+        m, a = (np.vstack([table[0], table[0]]) for table in policy)
+        if not crowd.valuing:
+            a[1] = 0
+        super().forward(crowd, (m, a))

@@ -257,14 +257,28 @@ class BabyMAKRO(SequenceEconomy):
         agent = self.agent
         if agent.hand_to_mouth_share == 1:
             raise ParameterError("With hand_to_mouth_share 1 nobody leaves a bequest. Set it below 1.")
-        own: dict[str, Any] = {"interest": 1 + self.r_hh, "survival": 1 - self._mortality()[:-1], "income": None}
-        cures = {"interest": "r_hh", "survival": "life_span", "income": "working_ages"}
-        for name, value in own.items():
-            allowed = [agent._declared[name].default, *([] if value is None else [value])]
-            if not any(
-                np.shape(one) == np.shape(agent[name]) and np.allclose(one, agent[name], 1e-12, 0) for one in allowed
-            ):
+        if type(agent).stages is not OLGHousehold.stages and type(self).households.__module__.startswith("economies."):
+            raise ParameterError(
+                f"{type(agent).__name__} has its own stages, which {type(self).__name__} would ignore: it solves "
+                "OLGHousehold's equations along cohorts. Replace its households block too."
+            )
+        own = {"interest": 1 + self.r_hh, "survival": 1 - self._mortality()[:-1], "horizon": self.life_span}
+        cures = {
+            "interest": "Set r_hh on the economy",
+            "survival": "It follows from the economy's life_span",
+            "horizon": "Set life_span on the economy",
+            "income": "It follows from wages and the economy's working_ages",
+            "initial_wealth": "Households are born with nothing",
+        }
+        for name, cure in cures.items():
+            value, default = agent.parameters[name], OLGHousehold._declared[name].default
+            if not (_same(value, default) or _same(value, own.get(name))):
                 raise ParameterError(
-                    f"{type(self).__name__} sets its household's {name} itself, and would ignore the agent's. "
-                    f"Leave that at its default, and change the economy's parameters, such as {cures[name]}."
+                    f"{type(self).__name__} sets its household's {name} itself. Leave the agent's at its default. {cure}."
                 )
+
+
+def _same(value: Any, other: Any) -> bool:
+    if np.asarray(value).dtype == object or other is None:
+        return value is other
+    return np.shape(value) == np.shape(other) and np.allclose(value, other, rtol=1e-12, atol=0)

@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import economies
-from agentkit import ParameterError, SolutionError
-from agentkit.households.olg import OLGHousehold
+from agentkit import OLGHousehold, ParameterError, SolutionError
 from economies import BabyMAKRO, FiscalBabyMAKRO
 from economies.babymakro import ces
 from economies.sequence import block, from_past
@@ -138,6 +137,22 @@ def test_a_permanent_change_runs_from_one_steady_state_to_the_other(version, ref
         old.replace(**reform).transition(initial=old)
 
 
+@both
+def test_the_stages_of_the_agent_agree_with_the_households_block(version):
+    economy = version()
+    steady = economy.solve()
+    survival = (steady.N_a[1:].values / steady.N_a[:-1].values).tolist()
+    agent = economy.agent.replace(income=steady.income_a.values, interest=1 + economy.r_hh, survival=survival)
+    wealth = 0.0
+    for age in range(economy.life_span):  # one saver's life
+        choice = agent.policy(k=wealth, age=age, **({"state": 0} if agent.hand_to_mouth_share else {}))
+        wealth = float(choice.a)
+        assert (float(choice.c), wealth) == pytest.approx((steady.C_a.item(age), steady.B_a.item(age)), abs=1e-5)
+    cohort = agent.distribution()
+    for total, name in (("C", "c"), ("B", "a")):
+        assert float((cohort.alive * cohort.mass * cohort[name]).sum()) == pytest.approx(float(steady[total]), rel=1e-3)
+
+
 def test_a_subclass_replaces_one_block():
     class Sluggish(BabyMAKRO):
         inertia: float = 0.0
@@ -184,6 +199,8 @@ def test_ces_functions_are_dual_and_continuous_at_one(elasticity):
         (lambda: FiscalBabyMAKRO(wage_persistence=0.5), "wage_persistence has no part"),
         (lambda: FiscalBabyMAKRO(debt_feedback=0.01), "debt explodes"),
         (lambda: BabyMAKRO(OLGHousehold(interest=1.01)), "sets its household's interest itself.*r_hh"),
+        (lambda: BabyMAKRO(OLGHousehold(initial_wealth=[0, 1])), "born with nothing"),
+        (lambda: BabyMAKRO(type("Own", (OLGHousehold,), {"stages": lambda self, now: []})()), "its own stages"),
         (lambda: BabyMAKRO(BabyMAKRO()), "must be an OLGHousehold"),
         (lambda: BabyMAKRO(working_ages=81), "life_span"),
         (lambda: BabyMAKRO().calibrated().transition(initial=short(BabyMAKRO)), "same variables and ages"),
