@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import agentkit
+from agentkit import IndShockConsumer
 from agentkit.errors import nearest, warn
 from agentkit.numerics.compiled import Array
 from estimation.errors import DataError
@@ -36,18 +36,18 @@ _MEDIANS = (0.7775487, 1.278383, 2.00271, 2.65345, 3.513813, 4.17694, 5.301293)
 _STD_ERRORS = (0.0616, 0.0678, 0.0871, 0.1169, 0.119, 0.1121, 0.19)
 
 
-def consumer(crra: float = 4.0, discount: float = 0.99, **changes: Any) -> "agentkit.IndShockConsumer":
+def consumer(crra: float = 4.0, discount: float = 0.99, **changes: Any) -> IndShockConsumer:
     """The calibrated consumer, from age 25 to 90. Any other parameter may be changed too."""
     with resources.files("estimation").joinpath("life_cycle_profiles.csv").open() as file:
-        profiles = pd.read_csv(file, index_col="age", float_precision="round_trip")
-    calibration = {name: profile.to_numpy() for name, profile in profiles.items()} | {
+        profiles = pd.read_csv(file, index_col="age")
+    calibration: dict[str, Any] = {name: profile.to_numpy() for name, profile in profiles.items()} | {
         "first_age": _FIRST_AGE,
         "interest": 1.03,
         "unemp_income": 0.0,
         "borrowing_limit": 0.0,
         "initial_wealth": [0.17, 0.5, 0.83],
     }
-    return agentkit.IndShockConsumer(crra=crra, discount=discount, **calibration | changes)
+    return IndShockConsumer(crra=crra, discount=discount, **calibration | changes)
 
 
 def medians(panel: xr.Dataset) -> xr.DataArray:

@@ -1,6 +1,5 @@
 """Plots of an estimation. Each draws on `ax`, or on a new figure, and returns the Axes."""
 
-import statistics
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import xarray as xr
 
 from agentkit.errors import ParameterError, unknown_name
 from estimation.report import require_estimate
+from estimation.results import normal_reach
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ def plot_fit(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     reach, label = None, "data"
     if "target_std_error" in result:
         level = result.attrs["confidence"]
-        reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * result.target_std_error.values
+        reach = normal_reach(level) * result.target_std_error.values
         label = f"data, with {100 * level:g}% intervals"
     ax.errorbar(places, result.target.values, reach, fmt="o", color="0.15", capsize=3, label=label)
     ax.plot(places, result.fitted.values, "D", color="C1", label="model")

@@ -144,15 +144,25 @@ def estimate_result(
     )
 
 
+def normal_reach(confidence: float) -> float:
+    """Half the width of a confidence interval, in standard errors."""
+    return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def _intervals(point: Array, errors: Array, confidence: float) -> Variables:
+    reach = normal_reach(confidence) * errors
+    return {
+        "std_error": ("parameter", errors),
+        "lower": ("parameter", point - reach),
+        "upper": ("parameter", point + reach),
+    }
+
+
 def _inference_variables(local: Inference, confidence: float) -> Variables:
     covariance = local.covariance()
-    errors = np.sqrt(np.diag(covariance))
-    reach = statistics.NormalDist().inv_cdf((1 + confidence) / 2) * errors
     variables: Variables = {
         "estimate": ("parameter", local.point),
-        "std_error": ("parameter", errors),
-        "lower": ("parameter", local.point - reach),
-        "upper": ("parameter", local.point + reach),
+        **_intervals(local.point, np.sqrt(np.diag(covariance)), confidence),
         "covariance": (("parameter", "other_parameter"), covariance),
         "identified": ("parameter", local.identified),
         "target": ("moment", local.problem.target.values),
@@ -176,15 +186,12 @@ def bootstrap_result(local: Inference, outcomes: Sequence[Outcome], seed: int, c
     notes = doubts_of_searches(outcomes, "replications")
     if len(kept := estimates[~np.isnan(estimates[:, 0])]) < 2:
         raise SolutionError(f"The bootstrap has no spread to measure. {notes[0]}")
-    lower, upper = np.quantile(kept, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
     box, identified = local.problem.box, local.identified
     if (held := box.on_bound(kept).any(axis=0) & identified).any():
         notes.append(f"A bound holds {box.listed(held)} in some replications, and so narrows the errors.")
     variables: Variables = {
         "estimate": (("replication", "parameter"), estimates),
-        "std_error": ("parameter", np.where(identified, kept.std(axis=0, ddof=1), np.inf)),
-        "lower": ("parameter", np.where(identified, lower, -np.inf)),
-        "upper": ("parameter", np.where(identified, upper, np.inf)),
+        **_intervals(local.point, np.where(identified, kept.std(axis=0, ddof=1), np.inf), confidence),
         "objective": ("replication", np.array([outcome["objective"] for outcome in outcomes], dtype=float)),
         "converged": ("replication", [outcome["converged"] for outcome in outcomes]),
         "evaluations": ("replication", [outcome["evaluations"] for outcome in outcomes]),

@@ -72,7 +72,8 @@ def _labels(moments: Any) -> list[str]:
         coords = moments.coords.variables
         if all(dim in coords for dim in moments.dims):
             return [
-                ", ".join(map(str, key)) for key in itertools.product(*(coords[dim].values.tolist() for dim in moments.dims))
+                ", ".join(map(str, key))
+                for key in itertools.product(*(coords[dim].values.tolist() for dim in moments.dims))
             ]
     return []
 

@@ -43,7 +43,7 @@ def test_the_bootstrap_draws_the_target_from_its_normal_distribution():
     result = line_estimator(weights="optimal").bootstrap(200, tolerance=1e-3)
     estimate, covariance, _ = least_squares(OPTIMAL)
     assert_allclose(result.std_error, np.sqrt(np.diag(covariance)), rtol=0.15)
-    assert (result.lower < estimate).all() and (estimate < result.upper).all()
+    assert_allclose(result.lower, estimate - 1.96 * result.std_error, atol=1e-4)
 
 
 @pytest.mark.parametrize("weights", ["diagonal", "optimal"])
