@@ -73,7 +73,7 @@ class PerturbationEconomy(Economy):
         draws = np.zeros((periods, len(shocks)))
         draws[0] = [sizes.get(name, 0) for name in shocks]
         paths = layout.split(expansion.deviations(draws, np.arange(layout.size)))
-        return self._labelled({name: np.moveaxis(path, -1, 0) for name, path in paths.items()}, time=range(periods))
+        return self._labelled({name: np.moveaxis(path, -1, 0) for name, path in paths.items()}, periods)
 
     def moments(self, *, hp_filter: float | None = None) -> xr.Dataset:
         """The mean, std, correlation (with Y) and autocorrelation of each variable, by `statistic`, without draws.
@@ -90,7 +90,14 @@ class PerturbationEconomy(Economy):
             )
         variance = expansion.variance()
         covariances = functools.partial(expansion.covariances, variance)
-        return moments_table(self, layout.split(expansion.mean(variance)), covariances, hp_filter, *self._axes())
+        return moments_table(
+            self,
+            layout.split(expansion.mean(variance)),
+            covariances,
+            hp_filter,
+            self._dimensions(),
+            self._coordinates(),
+        )
 
     def decision_rules(self) -> xr.Dataset:
         """The solution's coefficients: effect = steady_state + risk + linear s + s' quadratic s.
@@ -116,8 +123,10 @@ class PerturbationEconomy(Economy):
         """One history in levels, which starts from the steady state. At order 2 it is pruned."""
         periods, tracking = whole_number("periods", periods), self._tracked(track)
         history = self._history(periods, seed)
-        paths = {name: history(name) for name in (tracking.names if tracking else self._variables())}
-        return self._labelled(paths | self._functions(tracking, history, periods), int(seed), time=range(periods))
+        paths = {name: history(name) for name in (tracking.names if tracking else self._declarations())}
+        return self._labelled(
+            paths | self._functions(tracking, periods, lambda t, name: history(name)[t]), periods, seed
+        )
 
     # The solution
 
@@ -179,6 +188,8 @@ class PerturbationEconomy(Economy):
 
         @functools.cache
         def path(name: str) -> Array:
+            if name not in layout.shapes:
+                raise ParameterError(f"{name} is a household's variable. To record it, give simulate some agents.")
             rows = layout.indices([name])
             held.append(len(rows))
             require_memory(8.0 * periods * sum(held), what, cure)
@@ -188,31 +199,37 @@ class PerturbationEconomy(Economy):
 
         return path
 
-    def _functions(self, tracking: Tracking, history: Callable[[str], Array], periods: int) -> dict[str, Array]:
-        """The user's own variables. A function sees one period at a time."""
-        paths = {name: np.empty(periods) for name in tracking.functions}
-        t = 0
-        now = Now(type(self).__name__, self._variables(), lambda name: history(name)[t])
-        for name, path in paths.items():
-            for t in range(periods):
-                path[t] = tracking.evaluate(name, now, ())
+    def _functions(
+        self, tracking: Tracking, periods: int, lookup: Callable[[int, str], Any], agents: int | None = None
+    ) -> dict[str, Array]:
+        """The user's own variables. A function sees one period at a time, and gives a number or one for each agent."""
+        paths: dict[str, Array] = {}
+        now = Now(type(self).__name__, self._variables(), lambda name: lookup(t, name))
+        for t in range(periods if tracking.functions else 0):
+            for name, function in tracking.functions.items():
+                if name not in paths:
+                    paths[name] = np.empty((periods, agents) if agents and np.ndim(function(now)) else periods)
+                paths[name][t] = tracking.evaluate(name, now, paths[name].shape[1:])
         return paths
 
-    def _axes(self) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
-        """The dimensions of each variable, and coordinates for them."""
+    def _dimensions(self) -> dict[str, tuple[str, ...]]:
         shapes = self._at_rest()[0].variables.shapes
-        dims = {
+        return {
             name: tuple(named) or tuple(f"{name}_{axis}" for axis in range(len(shapes[name])))
             for name, (_, *named) in self._declarations().items()
         }
-        return dims, {}
 
-    def _labelled(self, arrays: Mapping[str, Array], seed: int | None = None, **leading: Any) -> xr.Dataset:
-        dims, coords = self._axes()
+    def _coordinates(self) -> dict[str, Any]:
+        """Labels for the variables' dimensions, if they have any."""
+        return {}
+
+    def _labelled(self, arrays: Mapping[str, Array], periods: int | None = None, seed: int | None = None) -> xr.Dataset:
+        dims, leading = self._dimensions(), ("time",) if periods else ()
         variables = {name: ((*leading, *dims.get(name, ())), array) for name, array in arrays.items()}
-        return self._result(
-            variables, coords | {name: np.arange(len(at)) for name, at in leading.items()}, self._variables(), seed
-        )
+        used = {dim for own, _ in variables.values() for dim in own}
+        coords = {"time": np.arange(periods or 0)} | self._coordinates()
+        coords = {dim: labels for dim, labels in coords.items() if dim in used}
+        return self._result(variables, coords, self._variables(), None if seed is None else int(seed))
 
 
 def _steady_value(given: Any, dims: list[str], shock: AR1 | None) -> Array:
