@@ -103,8 +103,7 @@ class Model:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed. A dotted name, such as "agent.crra", reaches a model inside."""
-        copy = object.__new__(type(self))
-        copy.__dict__.update(self._lasting())
+        copy = self.__copy__()
         own = {name: value for name, value in changes.items() if "." not in name}
         inner: dict[str, dict[str, Any]] = {name: {} for name in self._part_names}
         for name in changes.keys() - own.keys():
@@ -133,8 +132,7 @@ class Model:
         if name.startswith("_"):
             self.__dict__[name] = value
             return
-        trial = object.__new__(type(self))  # so that a refused change leaves this model as it was
-        trial.__dict__.update(self._lasting())
+        trial = self.__copy__()  # so that a refused change leaves this model as it was
         trial._assign({name: value})
         self.__dict__.clear()
         self.__dict__.update(trial.__dict__)
@@ -152,7 +150,6 @@ class Model:
                 self.__dict__[name] = self._declared[name].clean(name, value)
             except ParameterError as fault:
                 faults.append(str(fault))
-        self._json: dict[str, str] = {name: text for name, text in self._json.items() if name not in changes}
         self._part_names = [name for name in self._declared if isinstance(self.__dict__[name], Model)]
         self._edition = object()
         self._kept: tuple[Any, dict[Any, Any]] = (None, {})
@@ -177,8 +174,13 @@ class Model:
         """The attributes that outlive a change of parameters: not a subclass's cached properties."""
         return {name: value for name, value in self.__dict__.items() if name not in self._fleeting}
 
+    def __copy__(self) -> Self:
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self._lasting(), _kept=(None, {}))
+        return copy
+
     def __getstate__(self) -> dict[str, Any]:
-        return self._lasting()
+        return self._lasting() | {"_json": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         defaults = {name: _own_copy(one.default) for name, one in self._declared.items() if name not in state}
@@ -213,13 +215,19 @@ class Model:
     # Description
 
     def _parameters_json(self) -> str:
-        for name in self._declared.keys() - self._json.keys() - set(self._part_names):
-            self._json[name] = json.dumps(self.__dict__[name], default=_as_json)
+        # Each value with its text. Copies share these, so that a long profile is written out only once.
+        written: dict[str, tuple[Any, str]] = self.__dict__["_json"]
+        texts = {}
+        for name, value in self.parameters.items():
+            if not isinstance(value, Model):
+                if (entry := written.get(name)) is None or entry[0] is not value:
+                    entry = written[name] = (value, json.dumps(value, default=_as_json))
+                texts[name] = entry[1]
         inner = {
             name: f'{{"class": {json.dumps(type(part).__name__)}, "parameters": {part._parameters_json()}}}'
             for name, part in self._parts().items()
         }
-        own = [f'"{name}": {self._json[name]}' for name in self._declared if name not in inner]
+        own = [f'"{name}": {text}' for name, text in texts.items() if name not in inner]
         return "{" + ", ".join(own + [f"{json.dumps(name)}: {text}" for name, text in inner.items()]) + "}"
 
     def _result(

@@ -1,5 +1,7 @@
 """Parameters by age: the horizon that their sequences imply, and their values at each age."""
 
+import copy
+import itertools
 import math
 import numbers
 from collections.abc import Iterator
@@ -32,6 +34,8 @@ class Age:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if name == "previous":
+            return self
         agent = self.__dict__["_agent"]
         if not hasattr(type(agent), name):
             raise ParameterError(unknown_name(type(agent).__name__, "parameter", name, agent._declared, listing=False))
@@ -115,14 +119,14 @@ def ages_of(agent: Model, count: int, endless: bool) -> list[Age]:
         else:
             entries = profile.tolist() if profile.ndim == 1 else list(profile)
             columns[name] = entries + entries[-1:] * (count - len(entries))
-    common.update(_agent=agent, last=False)
+    common.update(_agent=copy.copy(agent), last=False)  # a copy, or the agent and its solution would form a cycle
     columns["age"] = list(range(common["first_age"], common["first_age"] + count))
     ages = []
     for row in zip(*columns.values(), strict=True):
         values = common.copy()
         values.update(zip(columns, row, strict=True))
         ages.append(Age(values))
-    for before, now in zip([ages[-1] if endless else ages[0], *ages], ages, strict=False):
+    for before, now in itertools.pairwise(ages[-1:] * (endless and count > 1) + ages):
         now.previous = before
     ages[-1].last = not endless
     return ages

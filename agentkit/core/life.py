@@ -1,6 +1,7 @@
 """A life: its periods in order, solved backward from the last, or to a fixed point if there is no last."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from agentkit.numerics.fixed_point import fixed_point
 from agentkit.numerics.grids import solution_grid, spread
 from agentkit.numerics.interpolation import ONE_ROW
 from agentkit.stages.base import Stage
+
+_wiring = operator.attrgetter("__class__", "takes", "gives", "controls", "reveals", "risky")
 
 
 class Life:
@@ -40,7 +43,7 @@ class Life:
             "Lower grid_points.",
         )
         self.solved = False
-        self.layouts: list[Layout] = []
+        self._layouts: dict[tuple[Any, ...], Layout] = {}
         self.periods: list[Period] = []
         floor = -math.inf
         for now in ages:
@@ -58,14 +61,16 @@ class Life:
     def period(self, now: Age, stages: Sequence[Stage], floor: float) -> Period:
         """An unsolved period from these stages, checked."""
         try:
-            layout = next((one for one in reversed(self.layouts) if one.fits(stages)), None)
+            wiring = tuple(map(_wiring, stages))
         except (AttributeError, TypeError):
-            layout = None
-        if layout is None:
-            if not isinstance(stages, list | tuple) or not all(isinstance(stage, Stage) for stage in stages):
-                raise ParameterError(f"{self.owner}.stages must return a list of stages, not {stages!r}.")
-            self.layouts.append(layout := Layout(self.owner, stages, self.states))
-        return Period(now.age, stages, layout, floor, now.last)
+            raise ParameterError(f"{self.owner}.stages must return a list of stages, not {stages!r}.") from None
+        if wiring not in self._layouts:
+            self._layouts[wiring] = Layout(self.owner, stages, self.states)
+        return Period(now.age, stages, self._layouts[wiring], floor, now.last)
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return list(self._layouts.values())
 
     @property
     def grid(self) -> Array:

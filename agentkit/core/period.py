@@ -1,6 +1,5 @@
 """A period: a checked list of stages, and once it has been solved, their policies."""
 
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,6 @@ from agentkit.numerics.shocks import Table
 from agentkit.results import LONG_NAMES, shadows_xarray
 from agentkit.stages.base import Crowd, Stage
 
-_wiring = operator.attrgetter("__class__", "takes", "gives", "controls", "reveals", "risky")
 _DIMENSIONS = ("age", "time", "agent", "person", "type", "point", "mass", "v")
 
 
@@ -35,7 +33,6 @@ class Layout:
     """How one list of stages fits together. Ages whose lists are alike share it."""
 
     def __init__(self, owner: str, stages: Sequence[Stage], states: int | None) -> None:
-        self.wiring = tuple(map(_wiring, stages))
         closes = [i for i, stage in enumerate(stages) if stage.closes]
         self.choices = [i for i, stage in enumerate(stages) if stage.controls]
         if len(closes) != 1 or not self.choices or self.choices[0] > closes[0]:
@@ -63,9 +60,6 @@ class Layout:
     def entrance(self, name: str) -> int:
         """The first stage that takes this variable, with no draw between it and the first choice."""
         return self.names.index(name, self.entry)
-
-    def fits(self, stages: Sequence[Stage]) -> bool:
-        return self.wiring == tuple(map(_wiring, stages))
 
 
 class _Unchecked(Stage):

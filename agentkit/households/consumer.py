@@ -23,6 +23,7 @@ class IndShockConsumer(Saver):
     """
 
     survival = 0.98
+    grid_points = 128
     discount_profile: ArrayLike = parameter(1.0, above=0, over=BY_MOVE, doc="Adjustment of discount by age")
     growth: ArrayLike = parameter(1.01, above=0, over=BY_MOVE, doc="Gross growth of permanent income")
     perm_std: ArrayLike = parameter(0.1, at_least=0, at_most=3, over=BY_MOVE, doc="S.d. of the log permanent shock")

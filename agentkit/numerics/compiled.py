@@ -15,7 +15,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the code on disk, and release the GIL while it runs."""
     # Only fused multiply-adds are allowed of fast math: NaN and infinity keep their meaning.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    return _compiled(function, {"contract"})
+
+
+def reordering_kernel(function: Function) -> Function:
+    """A kernel that may also add up in any order, so that a long sum is vectorised."""
+    return _compiled(function, {"contract", "reassoc"})
+
+
+def _compiled(function: Function, fast_math: set[str]) -> Function:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fast_math}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # a read-only install with no home folder has nowhere to keep it

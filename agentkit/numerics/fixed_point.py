@@ -8,7 +8,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from agentkit.errors import SolutionError
-from agentkit.numerics.compiled import Array, kernel
+from agentkit.numerics.compiled import Array, kernel, reordering_kernel
 
 _MEMORY = 10
 _PATIENCE = 200
@@ -102,21 +102,23 @@ def _mix(
     goes the way that plain iteration does; if not, it heads for a fixed point that repels."""
     size, memory = result.size, len(gram)
     slot, used = (seen - 1) % memory, min(seen, memory)
-    largest = moved = changed = 0.0
-    for i in range(size):  # the last row holds the previous step
-        residual = (result[i] - guess[i]) / units[i]
-        results[slot, i], residuals[slot, i] = result[i] - results[memory, i], residual - residuals[memory, i]
-        results[memory, i], residuals[memory, i] = result[i], residual
-        largest = np.inf if np.isnan(residual) else max(largest, abs(residual))
-        moved, changed = max(moved, abs(results[slot, i] / units[i])), max(changed, abs(residuals[slot, i]))
+    residual, last, moves, changes = residuals[memory], results[memory], results[slot], residuals[slot]
+    for i in range(size):  # the last rows hold the previous step
+        scaled = (result[i] - guess[i]) / units[i]
+        changes[i] = scaled - residual[i]
+        residual[i] = scaled
+    for i in range(size):
+        moves[i] = result[i] - last[i]
+        last[i] = result[i]
+    largest, changed = _largest(residual), _largest(changes)
     system = np.empty((used, used + 1))
     for j in range(used):
-        gram[slot, j] = gram[j, slot] = _dot(residuals[slot], residuals[j])
+        gram[slot, j] = gram[j, slot] = _dot(changes, residuals[j])
     for j in range(used):
         for k in range(used):
             system[j, k] = gram[j, k]
         system[j, j] = gram[j, j] * (1 + 1e-11) + 1e-300
-        system[j, used] = _dot(residuals[j], residuals[memory])
+        system[j, used] = _dot(residuals[j], residual)
     for j in range(used):  # Gauss-Jordan; the matrix is positive definite, so it needs no pivoting
         for k in range(used):
             factor = 0.0 if k == j else system[k, j] / system[j, j]
@@ -127,20 +129,27 @@ def _mix(
         weight = system[j, used] / system[j, j]
         for i in range(size):
             mixture[i] -= weight * results[j, i]
-    along = 0.0
+    scratch = np.empty(size)
     for i in range(size):
-        along += (mixture[i] - guess[i]) / units[i] * residuals[memory, i]
-    return mixture, largest, moved / changed if seen and changed > 0 else 0.0, along > 0
+        scratch[i] = moves[i] / units[i]
+    amplification = _largest(scratch) / changed if seen and changed > 0 else 0.0
+    for i in range(size):
+        scratch[i] = (mixture[i] - guess[i]) / units[i]
+    return mixture, largest, amplification, _dot(scratch, residual) > 0
+
+
+@reordering_kernel
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(first.size):
+        total += first[i] * second[i]
+    return total
 
 
 @kernel
-def _dot(first: Array, second: Array) -> float:
-    a = b = c = d = 0.0  # four sums, so that the additions overlap
-    for i in range(first.size // 4):
-        a += first[4 * i] * second[4 * i]
-        b += first[4 * i + 1] * second[4 * i + 1]
-        c += first[4 * i + 2] * second[4 * i + 2]
-        d += first[4 * i + 3] * second[4 * i + 3]
-    for i in range(first.size // 4 * 4, first.size):
-        a += first[i] * second[i]
-    return a + b + c + d
+def _largest(values: Array) -> float:
+    """The largest magnitude, or NaN if there is one: without their signs, floats are ordered as their bits are."""
+    bits = 0
+    for i in range(values.size):
+        bits = max(bits, np.float64(values[i]).view(np.int64) & 0x7FFFFFFFFFFFFFFF)
+    return np.int64(bits).view(np.float64)

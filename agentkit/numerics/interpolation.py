@@ -15,10 +15,14 @@ _OCTAVES = 16
 def _fit(x: Array, y: Array, pieces: Array) -> None:
     """For each node: its place, the next node's, and the cubic's coefficients between them."""
     n = x.size
-    width, secant, slope = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n)  # entry i + 1 is for interval i
+    scratch = np.zeros((4, n + 1))
+    width, inverse, secant, slope = scratch[0], scratch[1], scratch[2], scratch[3]  # entry i + 1 is for interval i
     for i in range(n - 1):
         width[i + 1] = x[i + 1] - x[i]
-        secant[i + 1] = (y[i + 1] - y[i]) / width[i + 1] if width[i + 1] > 0 else 0.0
+    for i in range(n):
+        inverse[i] = (width[i] > 0) / max(width[i], 1e-300)
+    for i in range(n - 1):
+        secant[i + 1] = (y[i + 1] - y[i]) * inverse[i + 1]
     for i in range(n):
         left, right = secant[i], secant[i + 1]
         parabola = (left * width[i + 1] + right * width[i]) / (width[i] + width[i + 1])
@@ -30,10 +34,9 @@ def _fit(x: Array, y: Array, pieces: Array) -> None:
             start = 2 * s - end if width[i + 2] > 0 else s
         if width[i + 2] <= 0:
             end = 2 * s - start
-        inverse = 1 / width[i + 1] if width[i + 1] > 0 else 0.0
         pieces[i, 0], pieces[i, 1], pieces[i, 2], pieces[i, 3] = x[i], x[i + 1], y[i], start
-        pieces[i, 4] = (3 * s - 2 * start - end) * inverse
-        pieces[i, 5] = (start + end - 2 * s) * inverse * inverse
+        pieces[i, 4] = (3 * s - 2 * start - end) * inverse[i + 1]
+        pieces[i, 5] = (start + end - 2 * s) * inverse[i + 1] * inverse[i + 1]
     pieces[n - 1, 0], pieces[n - 1, 1], pieces[n - 1, 2] = x[n - 1], np.nan, y[n - 1]  # no query passes NaN
     pieces[n - 1, 3], pieces[n - 1, 4], pieces[n - 1, 5] = secant[n - 1], 0.0, 0.0
 
