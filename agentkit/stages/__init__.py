@@ -1,17 +1,24 @@
 """The steps from which a household's period is put together."""
 
+from agentkit.stages.base import Stage, insert
+from agentkit.stages.budget import Budget
+from agentkit.stages.choice import Choose
 from agentkit.stages.consumption import Bequeath, Consume
 from agentkit.stages.passage import Discount, Earn, Grow, Return, Start, Switch
 from agentkit.stages.portfolio import ChooseShare
 
 __all__ = [
     "Bequeath",
+    "Budget",
+    "Choose",
     "ChooseShare",
     "Consume",
     "Discount",
     "Earn",
     "Grow",
     "Return",
+    "Stage",
     "Start",
     "Switch",
+    "insert",
 ]

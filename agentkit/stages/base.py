@@ -1,7 +1,7 @@
 """What a stage is, and what it sees of the households that pass through it."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -76,8 +76,8 @@ class Crowd(abc.ABC):
     def enjoy(self, amount: Array, crra: float, weight: Any = 1.0) -> None:  # noqa: B027
         """CRRA utility of an amount that is measured relative to permanent income."""
 
-    def gain(self, utility: Array) -> None:  # noqa: B027
-        """Any other utility."""
+    def gain(self, utility: Array, crra: float = 1.0) -> None:  # noqa: B027
+        """Any other utility, which scales with permanent income to the power 1 - crra."""
 
     def grow(self, factor: Any) -> None:  # noqa: B027
         """Permanent income has grown by this factor."""
@@ -97,6 +97,13 @@ class Stage:
     risky = False
     closes = False
     long_names: Mapping[str, str] = MappingProxyType({})
+    limited_by = "the tighter of borrowing_limit and the most that can be repaid for sure"
+
+    def check_among(self, stages: Sequence["Stage"]) -> None:
+        """Raise a ParameterError if it cannot share a period with these."""
+
+    def verify(self, policy: Any) -> None:
+        """Raise a SolutionError if a policy will not do as the final one, though it may on the way there."""
 
     def by_state(self) -> tuple[Any, ...]:
         """Those of its settings, numbers or arrays or tables, that may have an entry for each Markov state."""
@@ -108,7 +115,7 @@ class Stage:
 
     def backward(self, after: Any, floor: float, grid: Array) -> tuple[Any, Any]:
         """The value before it, from `floor` up, given the value after it; and its policy, if it has one."""
-        raise ParameterError(f"The stage {type(self).__name__} is incomplete: it has no method backward.")
+        raise incomplete(type(self), "method backward")
 
     def terminal(self, floor: float, grid: Array) -> tuple[Any, Any]:
         """The same, when nothing that follows has any value. A value of None says that this still holds."""
@@ -116,7 +123,26 @@ class Stage:
 
     def forward(self, crowd: Crowd, policy: Any) -> None:
         """Move the households on."""
-        raise ParameterError(f"The stage {type(self).__name__} is incomplete: it has no method forward.")
+        raise incomplete(type(self), "method forward")
+
+
+def incomplete(kind: type, missing: str) -> ParameterError:
+    return ParameterError(f"The stage {kind.__name__} is incomplete: it has no {missing}.")
+
+
+def insert(
+    stages: Sequence[Stage], *new: Stage, before: type[Stage] | None = None, after: type[Stage] | None = None
+) -> list[Stage]:
+    """The stages with new ones just `before` the first of a kind, or just `after` the last: `after=Return`, say."""
+    kind = before or after
+    if (before and after) or not isinstance(kind, type):
+        raise ParameterError("insert needs either before or after, and a kind of stage, such as after=Return.")
+    places = [i for i, stage in enumerate(stages) if isinstance(stage, kind)]
+    if not places:
+        listed = ", ".join(type(stage).__name__ for stage in stages)
+        raise ParameterError(f"insert finds no {kind.__name__} among the stages, which are: {listed}.")
+    place = places[0] if before else places[-1] + 1
+    return [*stages[:place], *new, *stages[place:]]
 
 
 def number_or_by_state(value: Any) -> Any:
