@@ -274,7 +274,7 @@ class BabyMAKRO(SequenceEconomy):
             value, default = agent.parameters[name], OLGHousehold._declared[name].default
             if not (_same(value, default) or _same(value, own.get(name))):
                 raise ParameterError(
-                    f"{type(self).__name__} sets its household's {name} itself. Leave the agent's at its default. {cure}."
+                    f"{type(self).__name__} sets its household's {name} itself, so leave it at its default. {cure}."
                 )
 
 
