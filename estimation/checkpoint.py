@@ -27,7 +27,7 @@ class Checkpoint:
         if self.path is None:
             return
         self._problem = json.loads(json.dumps(describe()))
-        if self.path.exists():
+        if self.path.exists() and self.path.stat().st_size:
             self.done = self._read(self.path)
         else:
             self.save()  # a path that cannot be written should fail now, and not after hours

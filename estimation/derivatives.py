@@ -8,7 +8,7 @@ from estimation.errors import FAILURES, described
 from estimation.problem import Problem
 from estimation.sample import covariance_of
 
-SEEDS = 50
+_SEEDS = 50
 _CANCELLING = 0.15
 _ROUNDING = 1e-12
 
@@ -16,12 +16,19 @@ _ROUNDING = 1e-12
 def simulation_covariance(problem: Problem, point: Array, fitted: Array) -> Array:
     """The covariance of the simulated moments across seeds."""
     simulator = problem.simulator
-    draws, model, rng = [fitted], simulator.model_at(point), np.random.default_rng([simulator.seed or 0, 1])
-    while len(draws) < SEEDS and simulator.seed is not None:
-        draws.append(problem.matched(simulator.reseeded(rng).moments_of(model)))
+    if simulator.seed is None:
+        return np.zeros((fitted.size, fitted.size))
+    draws, model, rng, failures = [fitted], simulator.model_at(point), np.random.default_rng([simulator.seed, 1]), 0
+    while len(draws) < _SEEDS:
+        try:
+            draws.append(problem.matched(simulator.reseeded(rng).moments_of(model)))
+        except FAILURES as fault:
+            if (failures := failures + 1) > _SEEDS:
+                where = problem.box.shown(point)
+                raise SolutionError(f"At {where} most seeds give no moments. Simulate more agents.") from fault
         if len(draws) == 10 and not np.ptp(draws, axis=0).any():  # the seed does not reach these moments
             break
-    return covariance_of(np.array(draws)) if len(draws) > 1 else np.zeros((fitted.size, fitted.size))
+    return covariance_of(np.array(draws))
 
 
 def weak_directions(matrix: Array, below: float) -> tuple[Array, Array]:

@@ -133,7 +133,8 @@ def _rows(keys: np.ndarray, pooled: list[Any]) -> Any:
         members = set(pooled)
         rows: Any = [row for row, key in enumerate(keys.tolist()) if key in members]
     else:
-        rows = np.flatnonzero(np.isin(keys, pooled, kind="sort"))
+        among = pd.Series(keys).isin(pooled) if keys.dtype.kind == "O" else np.isin(keys, pooled, kind="sort")
+        rows = np.flatnonzero(among)
     return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] + 1 == len(rows) else rows
 
 

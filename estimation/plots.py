@@ -70,7 +70,7 @@ def _contours(ax: "Axes", surface: xr.DataArray) -> None:
     """Levels that crowd toward the minimum: even ones would show the walls of a valley, and not its floor."""
     from matplotlib.colors import BoundaryNorm
 
-    levels = np.unique(np.nanquantile(surface.values, np.linspace(0, 1, 11) ** 2))
+    levels = np.unique(np.nanquantile(surface.values, np.linspace(0, 1, 10) ** 1.3))
     if levels.size < 2:
         raise ParameterError("The objective is the same over the whole surface, so it has no contours.")
     x, y = (surface[name].values for name in surface.dims)

@@ -130,7 +130,7 @@ class Table:
         if bad.any():
             row, cell = self.cells.index[bad.argmax()], self.cells.iat[bad.argmax(), index]
             shown = f"{cell.strip()!r:.60}" if isinstance(cell, str) else str(cell)
-            more = f" So it is in {bad.sum() - 1:,} more rows." if bad.sum() > 1 else ""
+            more = f" The same goes for {bad.sum() - 1:,} more." if bad.sum() > 1 else ""
             column = repr(self.header[index]) if self.header[index] else index + 1
             raise DataError(f"{self.origin}, row {row}, column {column}: {shown} {why}{more}")
 
@@ -240,19 +240,22 @@ def _best_page(
     if best is None:
         raise DataError(f"{file.name} is empty.")
     score, origin, (number, header), rows = best
-    if not score[0] and count_numbers(header) == _width(header):
+    fractions = count_numbers([cell for cell in header if not str(cell).strip().isdigit()])  # a name may be a year
+    if not score[0] and (fractions or count_numbers(header) == _width(header)):
         raise DataError(f"{origin}, row {number}: numbers stand where the header should. Add a row of column names.")
     return origin, header, rows
 
 
 def _likely_header(top: list[Row]) -> int:
-    """The last row of names before the numbers begin; titles and notes above it are narrower, or further up."""
+    """A row of names as wide as the data below it. Titles and notes are narrower."""
     widths = [_width(cells) for _, cells in top]
     numeric = [count_numbers(cells) > 0 for _, cells in top]
     usual = Counter(itertools.compress(widths, numeric) if any(numeric) else widths).most_common(1)[0][0]
     wide = [i for i, width in enumerate(widths) if width >= usual]
     first = next((i for i in wide if numeric[i]), 0)
     names = [i for i in wide if i < first]
+    if not names and first and not numeric[first - 1] and widths[first - 1] == usual - 1 > 1:
+        return first - 1  # a header that is one name short, which is better refused than taken for a title
     # A row of group names above the header has gaps or repeats, so the fullest row is the header.
     return max(names, key=lambda i: len({str(cell).strip() for cell in top[i][1]} - {""})) if names else wide[0]
 

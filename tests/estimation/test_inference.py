@@ -39,6 +39,14 @@ def test_errors_include_simulation_noise_by_formula_and_by_bootstrap():
     assert_allclose(estimator.bootstrap(100, tolerance=1e-3).std_error, expected, rtol=0.2)
 
 
+def test_a_seed_without_moments_does_not_cost_the_estimate():
+    class Unlucky(NoisyLine):
+        def simulate(self, seed=0):
+            return {"y": super().simulate(seed=seed)["y"] * (np.nan if seed % 5 == 1 else 1)}
+
+    assert_allclose(line_estimator(Unlucky()).estimate().fitted_std_error, 0.1, rtol=0.3)
+
+
 def test_the_bootstrap_draws_the_target_from_its_normal_distribution():
     result = line_estimator(weights="optimal").bootstrap(200, tolerance=1e-3)
     estimate, covariance, _ = least_squares(OPTIMAL)

@@ -102,6 +102,12 @@ def test_a_fault_is_located(saved, content, message):
         read_table(saved(content), ["net_worth", "age"], weights="weight")
 
 
+@pytest.mark.parametrize("content", ["Ann,1.5,30\nBo,2.5,40\n", "x,y\nAnn,1,30\nBo,2,40\n"])
+def test_a_row_of_data_is_not_taken_for_the_header(saved, content):
+    with pytest.raises(DataError, match="header"):
+        read_table(saved(content))
+
+
 def test_what_is_ambiguous_can_be_stated(saved):
     path = saved("a;b\n1.234;Łódź\n".encode("cp1250"))
     assert read_table(path, decimal=",", encoding="cp1250").to_dict("list") == {"a": [1234], "b": ["Łódź"]}
