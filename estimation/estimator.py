@@ -32,7 +32,6 @@ from estimation.workers import checked_workers, progress_bar, reproducibly, run_
 
 Path = str | os.PathLike[str] | None
 _TOLERANCE = 1e-6
-_REPEAT_TOLERANCE = 1e-4  # the spread of repeated estimates needs fewer digits than the estimate
 
 
 class Estimator:
@@ -129,7 +128,7 @@ class Estimator:
         *,
         seed: int = 0,
         method: str = "Nelder-Mead",
-        tolerance: float = _REPEAT_TOLERANCE,
+        tolerance: float = 1e-4,
         confidence: float = 0.95,
         workers: Any = 1,
         checkpoint: Path = None,
@@ -288,7 +287,7 @@ class Estimator:
             for i, shift in enumerate(np.diag(moves))
             for way, sign in (("up", 1), ("down", -1))
         }
-        task = partial(tasks.refit, problem, Search.checked(problem.box, "Nelder-Mead", _REPEAT_TOLERANCE), local.point)
+        task = partial(tasks.refit, problem, Search.checked(problem.box, "Nelder-Mead", 10 * _TOLERANCE), local.point)
         outcomes = run_tasks(task, shifts, workers, store, self._progress, "refits")
         points = results.points_of(outcomes, local.point.size)
         slopes = (points[::2] - points[1::2]).T / (2 * moves)
