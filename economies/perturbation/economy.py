@@ -54,21 +54,19 @@ class PerturbationEconomy(Economy):
 
     def solve_from(self, guess: Mapping[str, Any]) -> dict[str, Array]:
         """The steady state that a root finder reaches from a guess, for `steady_state` to return."""
-        system = self._system_at(guess)
-        return system.variables.split(system.root())
+        return self._system_at(guess).at_root().values()
 
     # Verbs
 
     def solve(self) -> xr.Dataset:
         """The steady state, without aggregate risk."""
-        system, _ = self._at_rest()
-        return self._labelled(system.variables.split(system.point.copy()))
+        return self._labelled(self._at_rest().values())
 
     def impulse_response(self, *, periods: int = 40, **impulses: float) -> xr.Dataset:
         """Linear responses, as deviations in levels, to the innovations named or to one s.d. of the only shock."""
         periods, shocks = whole_number("periods", periods), self._shocks()
         sizes = checked_impulses(type(self).__name__, shocks, impulses)
-        layout, expansion = self._at_rest()[0].variables, self._expansion(1)
+        layout, expansion = self._at_rest().variables, self._expansion(1)
         require_memory(8.0 * periods * (layout.size + len(shocks)), f"{periods:,} periods", "Ask for fewer.")
         draws = np.zeros((periods, len(shocks)))
         draws[0] = [sizes.get(name, 0) for name in shocks]
@@ -80,7 +78,7 @@ class PerturbationEconomy(Economy):
 
         `hp_filter` is the Hodrick-Prescott smoothing parameter. At order 2 the mean allows for risk.
         """
-        layout, expansion = self._at_rest()[0].variables, self._expansion(self.order)
+        layout, expansion = self._at_rest().variables, self._expansion(self.order)
         roots, vectors = np.linalg.eig(expansion.transition)
         if (lasting := abs(roots) > _UNIT_ROOT).any():
             drift = abs(expansion.linear[:, : len(roots)] @ vectors[:, lasting]).max(axis=1) / expansion.units
@@ -104,7 +102,7 @@ class PerturbationEconomy(Economy):
 
         s runs over `cause`: last period's states less their steady state, then the innovations.
         """
-        system, expansion = self._at_rest()[0], self._expansion(self.order)
+        system, expansion = self._at_rest(), self._expansion(self.order)
         label = system.variables.label
         causes = [f"past.{label(index)}" for index in expansion.states] + [f"innovation.{z}" for z in system.shocks]
         coords = {"effect": list(map(label, range(system.variables.size))), "cause": causes}
@@ -165,23 +163,20 @@ class PerturbationEconomy(Economy):
         return System(owner, self.equations, values, shocks)
 
     @kept
-    def _at_rest(self) -> tuple[System, Array]:
-        """The equations at their steady state, with their first derivatives."""
+    def _at_rest(self) -> System:
         system = self._system_at(self.steady_state())
-        system.finite(system.residuals(system.point), "value")
-        jacobians = system.jacobians()
-        system.require_rest(jacobians)
-        return system, jacobians
+        system.require_rest()
+        return system
 
     @kept
     def _expansion(self, order: int) -> Expansion:
-        return expand(*self._at_rest(), order)
+        return expand(self._at_rest(), order)
 
     # Results
 
     def _history(self, periods: int, seed: int) -> Callable[[str], Array]:
         """Each variable's path in one history, by (time, ...), worked out when it is first asked for."""
-        layout, expansion = self._at_rest()[0].variables, self._expansion(self.order)
+        layout, expansion = self._at_rest().variables, self._expansion(self.order)
         what, cure = f"A history of {periods:,} periods", "Simulate fewer periods, or track fewer variables."
         require_memory(8.0 * periods * (len(expansion.stds) + 2), what, cure)
         draws, held = innovations(self._shocks(), periods, seed), [0]
@@ -213,7 +208,7 @@ class PerturbationEconomy(Economy):
         return paths
 
     def _dimensions(self) -> dict[str, tuple[str, ...]]:
-        shapes = self._at_rest()[0].variables.shapes
+        shapes = self._at_rest().variables.shapes
         return {
             name: tuple(named) or tuple(f"{name}_{axis}" for axis in range(len(shapes[name])))
             for name, (_, *named) in self._declarations().items()

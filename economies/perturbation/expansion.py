@@ -66,10 +66,10 @@ class Expansion:
         return np.array(result)
 
 
-def expand(system: System, jacobians: Array, order: int) -> Expansion:
+def expand(system: System, order: int) -> Expansion:
     """Solve for each order in turn (Schmitt-Grohé and Uribe 2004), in units that balance the derivatives."""
-    rows, units = balance(jacobians)
-    _, now, future = balanced = rows[:, None] * jacobians * units
+    rows, units = balance(system.jacobians)
+    _, now, future = balanced = rows[:, None] * system.jacobians * units
     states, size = system.dated[0], len(units)
     stds = np.array([shock.std for shock in system.shocks.values()])
     P = stable_solution(system, balanced)

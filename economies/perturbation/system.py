@@ -1,6 +1,7 @@
 """A model's equilibrium conditions as one function of flat vectors: residuals, derivatives and steady state."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,10 @@ class System:
             "Use fewer.",
         )
 
+    def values(self) -> dict[str, Array]:
+        """A copy of the point, by variable."""
+        return self.variables.split(self.point.copy())
+
     def _miscount(self) -> str:
         def counted(layout: Layout, noun: str) -> str:
             own = [item for item in layout.slices.items() if item[0] not in (*self.shocks, *self._processes)]
@@ -131,14 +136,16 @@ class System:
             cause = fault.__cause__ if isinstance(fault.__cause__, NotDifferentiable) else fault
             raise ParameterError(f"The equations of {self.owner} cannot be differentiated. {cause}") from fault
 
-    def jacobians(self, point: Array | None = None) -> Array:
+    @cached_property
+    def jacobians(self) -> Array:
         """First derivatives by (date, equation, variable), where the dates are past, now and future."""
+        self.finite(self.residuals(self.point), "value")
         dates = np.repeat(range(3), [len(entries) for entries in self.dated])
         entries = np.concatenate(self.dated)
         directions = np.zeros((3, self.variables.size, len(entries)))
         directions[dates, entries, np.arange(len(entries))] = 1
         jacobians = np.zeros((3, self.conditions.size, self.variables.size))
-        jacobians[dates, :, entries] = self.finite(self.derivative(1, directions, point), "derivative").T
+        jacobians[dates, :, entries] = self.finite(self.derivative(1, directions), "derivative").T
         return jacobians
 
     def finite(self, by_equation: Array, what: str) -> Array:
@@ -150,50 +157,55 @@ class System:
             )
         return by_equation
 
-    def require_rest(self, jacobians: Array) -> None:
+    def require_rest(self) -> None:
         """Raise unless the point is a steady state."""
-        if faults := self._unmet(self.point, jacobians, 1e-8):
+        if faults := self._unmet(1e-8):
             raise SolutionError(
                 f"The steady state of {self.owner} does not satisfy its equations: {faults}. "
                 "Correct steady_state(), or let it return self.solve_from(a guess)."
             )
 
-    def _unmet(self, point: Array, jacobians: Array, tolerance: float) -> str:
+    def _unmet(self, tolerance: float) -> str:
         """The worst residuals among those that a tiny relative error in the point cannot explain, in any units."""
-        residuals = self.residuals(point)
-        allowed = abs(jacobians).sum(axis=0) @ (tolerance * (abs(point) + 1e-4))
-        faults = np.flatnonzero(~(abs(residuals) <= allowed))
+        allowed = abs(self.jacobians).sum(axis=0) @ (tolerance * (abs(self.point) + 1e-4))
+        residuals = self.residuals(self.point)
+        faults = np.flatnonzero(abs(residuals) > allowed)
         worst = faults[np.argsort(-abs(residuals[faults]))[:3]]
         return "; ".join(f"{self.conditions.label(index)} is off by {residuals[index]:.3g}" for index in worst)
 
-    def root(self) -> Array:
-        """The steady state that is reached from the point, with each shock held at its level."""
+    def at_root(self) -> "System":
+        """The system at the steady state that is reached from its point, with each shock held at its level."""
         free = self.variables.indices(name for name in self.variables.shapes if name not in self.shocks)
         moves = np.eye(self.variables.size)[:, free]
-        self.finite(self.residuals(self.point), "value")
-        first = self.jacobians().sum(axis=0)[: len(free), free]
+        first = self.jacobians.sum(axis=0)[: len(free), free]
         rows, units = balance(first[None])
         moves *= units
         start = self.point[free] / units
         fixed = self.point - moves @ start
 
-        def search(method: str, weights: Array, options: dict[str, int]) -> Array:
+        def search(method: str, weights: Array, options: dict[str, int]) -> dict[str, Array]:
             def residuals(x: Array) -> Array:
                 return weights @ self.residuals(fixed + moves @ x)[: len(free)]
 
             def jacobian(x: Array) -> Array:
+                if (x == start).all():
+                    return weights @ first * units
                 return weights @ self.derivative(1, np.stack([moves] * 3), fixed + moves @ x)[: len(free)]
 
             with np.errstate(all="ignore"):
                 found = optimize.root(residuals, start, jac=jacobian, method=method, tol=1e-13, options=options)
-            return fixed + moves @ found.x
+            return self.variables.split(fixed + moves @ found.x)
 
         # Measured by the Newton step that they call for, residuals are well conditioned near the guess.
         steps = np.linalg.pinv(rows[:, None] * first * units) * rows
         for method, weights, cap in (("hybr", steps, "maxfev"), ("lm", np.diag(rows), "maxiter")):
-            point = search(method, weights, {cap: 100})
-            if not (faults := self._unmet(point, self.jacobians(point), 1e-11)):
-                return point
+            found = System(self.owner, self._equations, search(method, weights, {cap: 100}), self.shocks)
+            try:
+                faults = found._unmet(1e-11)
+            except SolutionError:
+                faults = "the search ended where the equations are not finite"
+            if not faults:
+                return found
         raise SolutionError(f"No steady state of {self.owner} was found from the guess: {faults}.")
 
 
