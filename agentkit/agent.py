@@ -86,6 +86,10 @@ class AgentType(Model):
         """Mean income, roughly: the scale of the grid."""
         return 1.0
 
+    def _top(self, unit: float) -> float:
+        """The top of the grid."""
+        return self.grid_max or 200 * unit
+
     def _conditions(self) -> dict[str, float]:
         """Economic conditions, each as a factor that holds if it is below 1."""
         return {}
@@ -217,7 +221,7 @@ class AgentType(Model):
     def _plan(self) -> Life:
         ages = ages_of(self, self._period_count, self._horizon == math.inf)
         unit = self._unit()
-        grid = (self.grid_points, self.grid_max or 200 * unit, unit)
+        grid = (self.grid_points, self._top(unit), unit)
         return Life(type(self).__name__, ages, self.stages, self._states, grid)
 
     def _solved(self, guess: Any = None) -> Life:

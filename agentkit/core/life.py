@@ -65,7 +65,7 @@ class Life:
         except (AttributeError, TypeError):
             raise ParameterError(f"{self.owner}.stages must return a list of stages, not {stages!r}.") from None
         if wiring not in self._layouts:
-            self._layouts[wiring] = Layout(self.owner, stages, self.states)
+            self._layouts[wiring] = Layout(self.owner, stages, self.states, len(self.ages) > 1)
         return Period(now.age, stages, self._layouts[wiring], floor, now.last)
 
     @property
@@ -84,10 +84,14 @@ class Life:
 
     def solve(self, tolerance: float, max_iterations: int, guess: Any = None) -> None:
         """Find every period's policies. `guess` is a first value for an endless life, such as a similar life's."""
+        for layout in self.layouts:
+            layout.require_complete()
         value = self._sweep(guess if self.endless else None)
         if self.endless:
             reach = self.reach
             fixed_point(self._sweep, value, lambda value: value.units(reach), tolerance, max_iterations)
+        for period in reversed(self.periods):
+            period.verify()
         self.solved = True
 
     def _sweep(self, value: Any) -> Any:
@@ -96,9 +100,7 @@ class Life:
             try:
                 value = period.backward(value, grid)
             except SolutionError as fault:
-                if len(self.periods) == 1:
-                    raise
-                raise SolutionError(f"At age {period.age}: {fault}") from None
+                raise period.dated(fault) from None
         return value
 
     def following(self, index: int) -> int | None:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from agentkit.errors import ParameterError
+from agentkit.errors import ParameterError, SolutionError
 from agentkit.numerics.compiled import Array
 from agentkit.numerics.shocks import Table
 from agentkit.results import LONG_NAMES, shadows_xarray
-from agentkit.stages.base import Crowd, Stage
+from agentkit.stages.base import Crowd, Stage, incomplete
 
 _DIMENSIONS = ("age", "time", "agent", "person", "type", "point", "mass", "v")
 
@@ -30,9 +30,10 @@ def connect(owner: str, stages: Sequence[Stage], name: str) -> list[str]:
 
 
 class Layout:
-    """How one list of stages fits together. Ages whose lists are alike share it."""
+    """How one list of stages fits together. Ages whose lists are alike share it. Errors name the age if `dated`."""
 
-    def __init__(self, owner: str, stages: Sequence[Stage], states: int | None) -> None:
+    def __init__(self, owner: str, stages: Sequence[Stage], states: int | None, dated: bool = False) -> None:
+        self.kinds, self.dated = [type(stage) for stage in stages], dated
         closes = [i for i, stage in enumerate(stages) if stage.closes]
         self.choices = [i for i, stage in enumerate(stages) if stage.controls]
         if len(closes) != 1 or not self.choices or self.choices[0] > closes[0]:
@@ -56,6 +57,14 @@ class Layout:
             if name in _DIMENSIONS or shadows_xarray(name):
                 raise ParameterError(f"A stage of {owner} names a variable {name!r}, which is taken. Choose another.")
         _check_states(owner, stages, states)
+        for stage in stages:
+            stage.check_among(stages)
+
+    def require_complete(self) -> None:
+        for kind in self.kinds:
+            for method in ("backward", "forward"):
+                if getattr(kind, method) is getattr(Stage, method):
+                    raise incomplete(kind, f"method {method}")
 
     def entrance(self, name: str) -> int:
         """The first stage that takes this variable, with no draw between it and the first choice."""
@@ -116,8 +125,21 @@ class Period:
         """Take a crowd through the stages; at the last age, no further than the close."""
         stages, policies = self.stages, self.policies
         crowd.arriving = {}
-        for i in range(start, (self.layout.close + 1 if self.last else len(stages)) if stop is None else stop):
-            stages[i].forward(crowd, policies[i])
+        try:
+            for i in range(start, (self.layout.close + 1 if self.last else len(stages)) if stop is None else stop):
+                stages[i].forward(crowd, policies[i])
+        except SolutionError as fault:
+            raise self.dated(fault) from None
+
+    def verify(self) -> None:
+        try:
+            for i in self.layout.choices:
+                self.stages[i].verify(self.policies[i])
+        except SolutionError as fault:
+            raise self.dated(fault) from None
+
+    def dated(self, fault: SolutionError) -> SolutionError:
+        return SolutionError(f"At age {self.age}: {fault}") if self.layout.dated else fault
 
     def forward_within_limits(self, crowd: Crowd, start: int, stop: int, what: str) -> None:
         """The same, for a crowd that may stand where no choice is feasible. `what` says who they are."""
@@ -128,6 +150,9 @@ class Period:
                     state = f" in state {crowd.state[j]}" if crowd.state.size else ""
                     raise ParameterError(
                         f"{what} has {crowd.name} = {crowd.x[j]:.6g} at age {self.age}{state}, below the limit of "
-                        f"{limits[j]:.6g}: the tighter of borrowing_limit and the most that can be repaid for sure."
+                        f"{limits[j]:.6g}: {self.stages[i].limited_by}."
                     )
-            self.stages[i].forward(crowd, self.policies[i])
+            try:
+                self.stages[i].forward(crowd, self.policies[i])
+            except SolutionError as fault:
+                raise self.dated(fault) from None

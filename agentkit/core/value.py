@@ -37,8 +37,8 @@ class _Valuing(Cells):
         if crra == 1:
             self.log_weight += self.total(self.discount * weight)
 
-    def gain(self, utility: Array) -> None:
-        self.reward += self.total(self.discount * np.where(self.discount > 0, utility, 0))
+    def gain(self, utility: Array, crra: float = 1.0) -> None:
+        self.reward += self.total(self.discount * self.growth ** (1 - crra) * np.where(self.discount > 0, utility, 0))
 
     def grow(self, factor: Any) -> None:
         self.growth = self.growth * factor

@@ -15,42 +15,50 @@ from agentkit.stages.envelope import upper_envelope
 
 
 class Consume(Stage):
-    """Split cash on hand: c + price · a = m, with CRRA utility, and a no lower than the tighter of two limits.
+    """Split cash on hand: c + price · a = m, with utility weight · u(c), and a no lower than the tighter of two limits.
 
-    One is `borrowing_limit`; the other is natural, the most that can be repaid for sure.
+    u is CRRA. One limit is `borrowing_limit`; the other is natural, the most that can be repaid for sure.
     """
 
     takes, gives = "m", "a"
     controls = ("c",)
 
-    def __init__(self, crra: float, borrowing_limit: float | None = 0.0, price: float = 1.0) -> None:
-        self.crra, self.price = float(crra), float(price)
+    def __init__(
+        self, crra: float, borrowing_limit: float | None = 0.0, price: float = 1.0, *, weight: float = 1.0
+    ) -> None:
+        self.crra, self.price, self.weight = float(crra), float(price), float(weight)
         self.limit = -math.inf if borrowing_limit is None else float(borrowing_limit)
-        if not (self.crra > 0 and self.price > 0):
-            raise ParameterError(f"Consume needs a positive crra and price, not {crra} and {price}.")
+        if not (self.crra > 0 and self.price > 0 and self.weight > 0):
+            raise ParameterError(f"Consume needs a positive crra, price and weight, not {crra}, {price}, {weight}.")
 
     def lowest(self, floor: float) -> float:
         return self.limit
 
     def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, Any]:
         after = after.resampled(self.limit, grid)
+        if self.weight != 1:
+            after = after.scaled(1 / self.weight)
         m, c, a, finite, ordered = _invert(after.x, after.inverted_by(self.crra), self.price, self.crra)
         if not finite:
             raise SolutionError("No solution: consumption is zero, infinite or undefined.")
         if not ordered:
             m, c, a = upper_envelope(m, c, a, self.crra)
-        return Curve(m, c, self.crra), (m, a)
+        return self._value(m, c), (m, a)
 
     def terminal(self, floor: float, grid: Array) -> tuple[Curve, Any]:
         m = grid[None]
-        return Curve(m, m, self.crra), (m, np.zeros_like(m))
+        return self._value(m, m), (m, np.zeros_like(m))
+
+    def _value(self, m: Array, c: Array) -> Curve:
+        curve = Curve(m, c, self.crra)
+        return curve if self.weight == 1 else curve.scaled(self.weight)
 
     def forward(self, crowd: Crowd, policy: Any) -> None:
         m = crowd.x
         a = interpolate(policy[0], policy[1], crowd.state, m)
         if crowd.valuing or crowd.wants("c"):
             crowd.variables["c"] = c = _spent(m, a, self.price)
-            crowd.enjoy(c, self.crra)
+            crowd.enjoy(c, self.crra, self.weight)
         crowd.move("a", a)
 
 
