@@ -11,8 +11,10 @@ from agentkit.core.life import Life
 from agentkit.core.period import Period, connect
 from agentkit.errors import ParameterError, warn
 from agentkit.numerics.compiled import Array
-from agentkit.numerics.histogram import Transition, stationary_mass
-from agentkit.stages.base import Stage
+from agentkit.numerics.histogram import Transition
+from agentkit.numerics.shocks import Table
+from agentkit.numerics.stationary import stationary_mass
+from agentkit.stages.base import Crowd, Stage
 from agentkit.stages.passage import Switch
 
 FINER = 4  # splitting mass between gridpoints adds variance, so a histogram needs more points than a rule
@@ -32,13 +34,38 @@ class Histogram:
     def top_mass(self) -> float:
         return float(self.mass[:, :, -1].sum(axis=1).max())
 
+    @property
+    def cross_section(self) -> Array:
+        """The mass of all ages that are alive at once, summing to 1."""
+        return self.mass * (self.alive / self.alive.sum())[:, None, None]
+
+    @property
+    def short(self) -> bool:
+        return self.top_mass > _NEGLIGIBLE
+
     def warn_if_short(self) -> None:
-        if self.top_mass > _NEGLIGIBLE:
+        if self.short:
             warn(
                 f"The grid is too short: {self.top_mass:.2g} of the mass lies at its top, {self.nodes[0, -1]:g}, and "
                 "would go higher. Raise grid_max. If that does not help, households are too patient for their "
                 "wealth to settle."
             )
+
+
+class Founders(Stage):
+    """In place of birth: draw the first households of a panel from a histogram, with their `age` among its periods."""
+
+    def __init__(self, life: Life, found: Histogram) -> None:
+        self.life, self.nodes, mass = life, found.nodes, found.cross_section
+        self.shape, self.cells = mass.shape, np.flatnonzero(mass)
+        self.table = Table(self.cells.astype(float), mass.ravel()[self.cells])
+
+    def forward(self, crowd: Crowd, policy: None) -> None:
+        period, state, point = np.unravel_index(self.cells[crowd.draw("founder", self.table)], self.shape)
+        crowd.variables["age"] = period.astype(float)
+        if self.life.states:
+            crowd.state = state.astype(np.int32)
+        crowd.move(self.life.start, self.nodes[period, point])
 
 
 def advance(
@@ -86,8 +113,13 @@ def histogram_nodes(life: Life, newborn: Cells | None) -> Array:
     return np.array([life.span(float(low), FINER * life.points) for low in lows])
 
 
-def histogram(life: Life, birth: Sequence[Stage] | None) -> Histogram:
-    """The stationary histogram of an endless life, or one for each age. `birth` is None if nobody is ever born."""
+def histogram(
+    life: Life, birth: Sequence[Stage] | None, guess: Array | None = None, tolerance: float = 1e-10
+) -> Histogram:
+    """The stationary histogram of an endless life, or one for each age. `birth` is None if nobody is ever born.
+
+    The first is found to `tolerance`, from a `guess` such as a similar life's `cross_section`.
+    """
     newborn = None if birth is None else born(life, birth)
     nodes, count = histogram_nodes(life, newborn), len(life.periods)
     wanted = life.variables.keys() - {life.start, "p"}
@@ -99,7 +131,7 @@ def histogram(life: Life, birth: Sequence[Stage] | None) -> Histogram:
         entry = Transition.onto(nodes[0], states, newborn.origin, newborn.state, newborn.x, newborn.chance, None)
         first = entry.push(np.ones(1))
     if life.endless or first is None:
-        mass = stationary_mass(moves, first)
+        mass = stationary_mass(moves, first, guess, tolerance)
     else:
         mass = np.empty((count, *first.shape))
         mass[0] = first
@@ -112,14 +144,17 @@ def histogram(life: Life, birth: Sequence[Stage] | None) -> Histogram:
     return Histogram(nodes, mass / np.where(alive > 0, alive, 1)[:, None, None], variables, alive)
 
 
-def target(life: Life) -> float | None:
-    """The lowest level at which a survivor expects to stay where it is, and to which it is drawn, if there is one."""
-    (period,) = life.periods
+def target(life: Life, index: int = 0, weight: str = "") -> float | None:
+    """The lowest level at which a survivor expects to stay where it is, and to which it is drawn, if there is one.
+
+    `weight` names a shock of mean 1 by which to weight the outcomes.
+    """
+    period = life.periods[index]
     points = life.span(float(period.value.limits.max()), 48)
     for _ in range(3):
-        cells = Cells(life.start, points)
+        cells = Cells(life.start, points, wanted=(weight,))
         period.forward(cells)
-        drift = cells.total(cells.x) - points
+        drift = cells.total(cells.x * cells.variables.get(weight, 1.0)) - points
         drift[np.abs(drift) < 1e-9 * (life.unit + np.abs(points))] = 0
         falling = np.flatnonzero(drift < 0)
         if not falling.size or not falling[0] or not drift[: falling[0]].any() and falling[0] > 1:

@@ -67,10 +67,7 @@ class Simulation:
             kinds = {} if self.cohort else _WHOLE  # the dead of a cohort are NaN
             names = [*tracking.names, *tracking.functions]
             out = {name: np.empty((periods, self.agents), kinds.get(name, float)) for name in names}
-        if not self.blocks:
-            wanted = {*tracking.names, *(self.life.variables if tracking.functions else ())}
-            edges = np.linspace(0, self.agents, -(-self.agents // _BLOCK) + 1).astype(int).tolist()
-            self.blocks = [_Block(self, i, *span, wanted) for i, span in enumerate(itertools.pairwise(edges))]
+        self.blocks = self.blocks or self._new_blocks(tracking)
         named = {name: out[name] for name in tracking.names}
         # A user's function sees a whole cross-section, so with one the blocks keep in step.
         stretches = [range(row, row + 1) for row in range(periods)] if tracking.functions else [range(periods)]
@@ -83,6 +80,20 @@ class Simulation:
                     self._evaluate(tracking, name, out[name][rows[0]])
         self.time += periods
         return out
+
+    def resume(self, time: int, tracking: Tracking, name: str, held: Mapping[str, Any]) -> None:
+        """Start at `time` from households as a caller holds them: the variable `name`, `age`, and any `p` and `state`.
+
+        They have just made their first choice in the period before. At time 0 they are part way through their birth.
+        """
+        self.time, self.blocks = time, self._new_blocks(tracking)
+        for block in self.blocks:
+            block.resume(time, name, {key: values[block.places].copy() for key, values in held.items()})
+
+    def _new_blocks(self, tracking: Tracking) -> list["_Block"]:
+        wanted = {*tracking.names, *(self.life.variables if tracking.functions else ())}
+        edges = np.linspace(0, self.agents, -(-self.agents // _BLOCK) + 1).astype(int).tolist()
+        return [_Block(self, i, *span, wanted) for i, span in enumerate(itertools.pairwise(edges))]
 
     def _evaluate(self, tracking: Tracking, name: str, row: Any) -> None:
         living = np.concatenate([block.living for block in self.blocks])
@@ -118,6 +129,16 @@ class _Block:
                 cells[:] = self.recorded(name)
                 if self.dead.size:
                     cells[self.dead] = np.nan
+
+    def resume(self, time: int, name: str, held: dict[str, Any]) -> None:
+        self.age, state = held.pop("age"), held.pop("state", ONE_ROW)
+        self.crowd = Panel(name, held, state, self.streams("birth 0"), self.wanted)
+        if time:
+            self._live(time - 1, name, self.life.periods[0].layout.choices[0] + 1)
+            return
+        birth = self.simulation.founders or self.simulation.birth
+        for stage in birth[[stage.gives for stage in birth].index(name) + 1 :]:
+            stage.forward(self.crowd, None)
 
     def recorded(self, name: str) -> Any:
         if name == "age":
@@ -157,14 +178,14 @@ class _Block:
             self.age[places] = 0
             self.person[places] += simulation.agents
 
-    def _live(self, time: int) -> None:
-        simulation, before = self.simulation, self.crowd
+    def _live(self, time: int, name: str | None = None, stage: int = 0) -> None:
+        simulation, before, name = self.simulation, self.crowd, name or self.life.start
         periods = simulation.calendar(time) if simulation.calendar else self.life.periods
-        self.crowd = crowd = Panel(self.life.start, before.variables, before.state, self.streams(time), self.wanted)
+        self.crowd = crowd = Panel(name, before.variables, before.state, self.streams(time), self.wanted)
         if simulation.cohort or (self.life.endless and len(periods) == 1):
             index = time % len(periods)
             self.starts = [(index, slice(None), crowd.x, crowd.state)]
-            periods[index].forward(crowd)
+            periods[index].forward(crowd, stage)
             return
         stage_of_life = (self.age % len(periods)).astype(np.min_scalar_type(len(periods)))
         order, ends = np.argsort(stage_of_life, kind="stable"), np.bincount(stage_of_life).cumsum().tolist()
@@ -172,5 +193,6 @@ class _Block:
         parts = {index: crowd.part(order[low:high]) for index, (low, high) in spans if high > low}
         self.starts = [(index, part.members, part.x, part.state) for index, part in parts.items()]
         for index, part in parts.items():
-            periods[index].forward(part)
+            periods[index].forward(part, stage)
+        crowd.name = self.life.start
         crowd.gather(list(parts.values()), [part for index, part in parts.items() if not periods[index].last])
