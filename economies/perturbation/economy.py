@@ -129,9 +129,9 @@ class PerturbationEconomy(Economy):
     # The solution
 
     def _shocks(self) -> dict[str, AR1]:
-        shocks = self.shocks()
+        shocks = self.shocks() if callable(self.shocks) else None
         if not isinstance(shocks, Mapping) or not all(isinstance(shock, AR1) for shock in shocks.values()):
-            raise ParameterError(f"{type(self).__name__}.shocks must return a dict of AR1 processes, not {shocks!r}.")
+            raise ParameterError(f"{type(self).__name__}.shocks must be a method that returns a dict of AR1 processes.")
         return shocks
 
     def _declarations(self) -> dict[str, tuple[str, ...]]:

@@ -77,7 +77,9 @@ class Taylor(NDArrayOperatorsMixin):
         return bool(self.value)
 
     def __float__(self) -> float:
-        raise NotDifferentiable("A variable was turned into a float. Use NumPy's functions, not those of math.")
+        raise NotDifferentiable(
+            "A variable was turned into a float. Use NumPy's functions, not those of math, and np.stack for arrays."
+        )
 
     def __array__(self, *args: Any, **kwargs: Any) -> Array:
         raise NotDifferentiable("A variable was put in a plain array. Join variables by np.stack or np.concatenate.")
@@ -241,6 +243,10 @@ def _diff(x: Taylor, n: int = 1, axis: int = -1) -> Taylor:
     return _product(lambda one: np.diff(one, n, normalize_axis_tuple(axis, x.ndim)[0]), x)
 
 
+def _constant(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x, *args, **kwargs: function(x.value, *args, **kwargs)
+
+
 def _rule(function: Any) -> Callable[..., Any]:
     if function not in _RULES:
         raise NotDifferentiable(f"The function {function.__name__} is not supported.")
@@ -268,6 +274,7 @@ _SLOPES: dict[Any, Callable[[Any], Any]] = {
 }
 _MOVES: list[Any] = [np.reshape, np.ravel, np.transpose, np.swapaxes, np.moveaxis, np.expand_dims, np.squeeze]
 _MOVES += [np.broadcast_to, np.roll, np.flip, np.tile, np.repeat, np.take, np.diagonal, np.atleast_1d, np.copy]
+_CONSTANTS: list[Any] = [np.shape, np.ndim, np.size, np.zeros_like, np.ones_like, np.argmax, np.argmin]
 _JOINS: list[Any] = [np.concatenate, np.stack, np.hstack, np.vstack, np.column_stack]
 _RULES: dict[Any, Callable[..., Any]] = {
     np.add: _add,
@@ -294,9 +301,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.cumsum: _cumsum,
     np.diff: _diff,
     np.append: lambda x, y, axis=None: _moved(functools.partial(np.append, axis=axis), x, y),
-    np.shape: lambda x: x.shape,
-    np.ndim: lambda x: x.ndim,
-    np.size: lambda x: x.size,
+    **{function: _constant(function) for function in _CONSTANTS},
     **{function: _moving(function) for function in _MOVES},
     **{function: _joining(function) for function in _JOINS},
 }

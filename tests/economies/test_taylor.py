@@ -34,6 +34,7 @@ SMOOTH = {
     "indices": lambda x: x[..., None][[1, 0], :, 0] * x[X > 1].sum() * x[-1, ::-1] * sum(row for row in x),
     "joins": lambda x: np.concatenate([x, A, x**2]).ravel() * np.append(x, 1.0)[2] * np.hstack([x[0, 0], 2])[0],
     "in place": in_place,
+    "constants": lambda x: np.ones_like(x) * x + np.zeros_like(x[0]) + np.size(x),
 }
 
 

@@ -1,0 +1,66 @@
+"""Households who live through an aggregate history, moved by the agent's own stages and draws."""
+
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import xarray as xr
+
+from agentkit import Discrete, MarkovConsumer
+from agentkit.core.period import Period
+from agentkit.core.simulation import Simulation
+from agentkit.errors import SolutionError
+from agentkit.numerics.compiled import Array
+from agentkit.results import LONG_NAMES
+from agentkit.stages import Start
+from agentkit.tracking import Tracking
+from economies.winberry.households import Households
+
+HOUSEHOLD_VARIABLES = {name: LONG_NAMES[name] for name in ("state", "k", "b", "m", "c", "a")} | {"y": "income"}
+
+
+class Panel:
+    """Households are drawn from the histogram, and then save by each period's polynomial, with its limit."""
+
+    def __init__(
+        self,
+        agent: MarkovConsumer,
+        households: Households,
+        histogram: xr.Dataset,
+        history: Callable[[str], Array],
+        agents: int,
+        seed: int,
+    ) -> None:
+        self.theta, self.r, self.w = map(history, ("theta", "r", "w"))
+        if self.w.min() <= 0 or self.r.min() <= -1:
+            raise SolutionError("The shocks are too large for a panel: a price turns negative. Lower tfp_std.")
+        self.agent, self.life, self.rule, self.history = agent, agent._plan(), households.unbounded(), history
+        self.grid, mass = histogram.k.values, histogram.mass.values
+        founders = [
+            Start("state", Discrete(range(len(mass)), households.shares)),
+            Start("k", Discrete(self.grid, mass / mass.sum(axis=1, keepdims=True))),
+        ]
+        self.begin = lambda: Simulation(self.life, founders, agents, seed, calendar=self._calendar)
+        self.followed = self.begin()
+        self.latest: Mapping[str, Any] = {}
+
+    def record(self, periods: int, names: tuple[str, ...]) -> dict[str, Array]:
+        """Variables by (time, agent)."""
+        return dict(self.begin().run(periods, Tracking(names))) if names else {}
+
+    def lookup(self, time: int, name: str) -> Any:
+        """Any variable in one period. Time may only move on, for no more than one period of the panel is held."""
+        if name not in HOUSEHOLD_VARIABLES:
+            return self.history(name)[time]
+        while self.followed.time <= time:
+            self.latest = self.followed.run(1, Tracking(tuple(HOUSEHOLD_VARIABLES)))
+        return self.latest[name][0]
+
+    def _calendar(self, time: int) -> list[Period]:
+        now = SimpleNamespace(theta=self.theta[time], r=float(self.r[time]), w=float(self.w[time]))
+        age = self.life.ages[0]
+        age = age.changed(wage=now.w, previous=age.changed(interest=1 + now.r))
+        period = self.life.period(age, self.agent.stages(age), self.rule.limit)
+        c, a = self.rule.choices(now, self.grid)
+        period.policies[period.layout.choices[0]] = (c + a, a)
+        return [period]
