@@ -10,6 +10,7 @@ from agentkit.households.portfolio import PortfolioConsumer
 from agentkit.numerics.chains import rouwenhorst, tauchen
 from agentkit.numerics.shocks import Discrete, lognormal
 from agentkit.parameters import parameter
+from agentkit.population import Population
 from agentkit.version import __version__ as __version__
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "MarkovConsumer",
     "OLGHousehold",
     "ParameterError",
+    "Population",
     "PortfolioConsumer",
     "SolutionError",
     "lognormal",

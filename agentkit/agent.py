@@ -258,12 +258,16 @@ class AgentType(Model):
         closes = (period.stages[period.layout.close] for period in life.periods)
         return not life.endless or any(extremes(getattr(stage, "survival", 1.0))[0] < 1 for stage in closes)
 
-    @kept
-    def _histogram(self) -> Histogram:
-        life = self._solved()
-        if not self._mortal and life.states and len(life.periods) == 1:
-            stationary(np.asarray(life.ages[0].markov_matrix))  # its error says which states are closed off
-        return histogram(life, self._birth() if self._mortal else None)
+    def _require_one_chain(self) -> None:
+        if self._states and not self._has_ages and not self._mortal:
+            stationary(np.asarray(self._plan().ages[0].markov_matrix))  # its error says which states are closed off
+
+    def _histogram(self, *guess_and_tolerance: Any) -> Histogram:
+        life, store = self._solved(), self._store()
+        if "histogram" not in store:
+            self._require_one_chain()
+            store["histogram"] = histogram(life, self._birth() if self._mortal else None, *guess_and_tolerance)
+        return store["histogram"]
 
     def _simulation(self, agents: int, seed: int, **options: Any) -> Simulation:
         return Simulation(self._solved(), self._birth(), agents, seed, **options)

@@ -57,6 +57,12 @@ class MarkovConsumer(Saver):
     def _lowest_income(self, now: Age) -> tuple[float, Any]:
         return now.wage * float(np.min(now.income)), 1.0 * (np.asarray(now.income) <= 0)
 
+    def _highest_return(self) -> float:
+        """The return from which wealth grows without end; infinite if death, or a subclass's stages, may stop it."""
+        if self._mortal or type(self).stages is not MarkovConsumer.stages:
+            return math.inf
+        return 1 / self._rate(self._patience, lambda now: 1.0)
+
     def _require_solution(self) -> None:
         super()._require_solution()
         life = self._plan()

@@ -1,13 +1,10 @@
 """The law of motion of a histogram (Young 2010): a linear map, whose transpose takes expectations."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from agentkit.errors import SolutionError
-from agentkit.numerics.chains import closed_classes
 from agentkit.numerics.compiled import Array, Integers, kernel
 
 
@@ -51,37 +48,6 @@ class Transition:
         places = (np.tile(self.origin, 2), np.concatenate([self.cell, self.cell + 1]))
         moves = sparse.csr_array((np.concatenate([self.lower, self.upper]), places), shape=(size, size))
         return moves if self.chain is None else moves @ sparse.kron(self.chain, sparse.eye_array(self.shape[1]), "csr")
-
-
-def stationary_mass(cycle: Sequence[Transition], newborn: Array | None) -> Array:
-    """The mass by (season, state, point) that a cycle of transitions keeps, summing to 1 over all seasons.
-
-    The dead are replaced by `newborn`, in the first season. It is None if nobody dies.
-    """
-    from scipy import sparse
-    from scipy.sparse.linalg import spsolve
-
-    seasons = range(len(cycle))
-    blocks = [[cycle[i].matrix() if j == (i + 1) % len(cycle) else None for j in seasons] for i in seasons]
-    moves = sparse.block_array(blocks, format="csr")
-    mass = np.zeros(moves.shape[0])
-    if newborn is not None:
-        mass[: newborn.size] = newborn.ravel()
-        mass = spsolve((sparse.eye_array(mass.size) - moves.T).tocsc(), mass)
-    else:
-        classes = closed_classes(moves)
-        if len(classes) > 1:
-            raise SolutionError(
-                "There is no unique stationary distribution: where households end depends on where they start. "
-                "Add income risk or death, or simulate a panel."
-            )
-        (kept,) = classes
-        inner = moves[kept][:, kept]
-        # With one cell's mass fixed at 1, the others follow; the shift keeps the system regular if that cell is tiny.
-        factor = sparse.linalg.splu(((1 + 1e-13) * sparse.eye_array(len(kept)) - inner.T).tocsc())
-        mass[kept] = factor.solve(factor.solve(np.ones(len(kept))))
-    mass = np.maximum(mass / mass.sum(), 0)
-    return (mass / mass.sum()).reshape(len(cycle), *cycle[0].shape)
 
 
 @kernel
