@@ -8,6 +8,7 @@ from economies.market_clearing import MarketEconomy
 from economies.perturbation import PerturbationEconomy
 from economies.sequence import SequenceEconomy
 from economies.shocks import AR1
+from economies.winberry import WinberryEconomy
 
 __all__ = [
     "AR1",
@@ -19,4 +20,5 @@ __all__ = [
     "MarketEconomy",
     "PerturbationEconomy",
     "SequenceEconomy",
+    "WinberryEconomy",
 ]
