@@ -1,9 +1,11 @@
 """Households: write one once, then solve it, simulate it and find its distribution."""
 
 from agentkit.agent import AgentType
+from agentkit.bellman.agent import BellmanAgent
 from agentkit.core.ages import Age
 from agentkit.errors import AccuracyWarning, ParameterError, SolutionError
 from agentkit.households.consumer import IndShockConsumer
+from agentkit.households.labor import LifeCycleLabor
 from agentkit.households.markov import HuggettAgent, KrusellSmithAgent, MarkovConsumer
 from agentkit.households.olg import OLGHousehold
 from agentkit.households.portfolio import PortfolioConsumer
@@ -17,10 +19,12 @@ __all__ = [
     "AccuracyWarning",
     "Age",
     "AgentType",
+    "BellmanAgent",
     "Discrete",
     "HuggettAgent",
     "IndShockConsumer",
     "KrusellSmithAgent",
+    "LifeCycleLabor",
     "MarkovConsumer",
     "OLGHousehold",
     "ParameterError",

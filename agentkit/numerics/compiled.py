@@ -23,8 +23,13 @@ def reordering_kernel(function: Function) -> Function:
     return _compiled(function, {"contract", "reassoc"})
 
 
-def _compiled(function: Function, fast_math: set[str]) -> Function:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fast_math}
+def inner_kernel(function: Function) -> Function:
+    """A kernel that only kernels call, and that makes no arrays: it compiles sooner, and counts no references."""
+    return _compiled(function, {"contract"}, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def _compiled(function: Function, fast_math: set[str], **options: Any) -> Function:
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": fast_math}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # a read-only install with no home folder has nowhere to keep it

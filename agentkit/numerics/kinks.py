@@ -18,12 +18,15 @@ def find_kinks(function: Callable[[Array], Array], x: Array, y: Array, scale: fl
     sides meet at the kink.
     """
     kinks, jumps, windows = [], [], [(x, y)]
+    start = x[0] + 1e-4 * scale  # many functions are infinitely steep where they start
     for _ in range(_MOST_WINDOWS):
         if not windows:
             break
         x, y = windows.pop()
         slope = np.diff(y) / np.diff(x)
         for low, high in _rough(x, y, slope):
+            if x[high] < start:
+                continue
             width = x[high] - x[low]
             if width > 1e-5 * (abs(x[low]) + scale):
                 finer = x[low - 1] + (x[high + 1] - x[low - 1]) * _STEPS

@@ -1,0 +1,1 @@
+"""Any dynamic programme in one continuous state, solved by Chebyshev approximation."""

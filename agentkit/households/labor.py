@@ -1,0 +1,144 @@
+"""Saving and hours over the life cycle, after R. Yang's Numerical Methods in Economics: Final Project."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agentkit.agent import AgentType
+from agentkit.bellman.agent import BellmanAgent
+from agentkit.core.ages import Age
+from agentkit.errors import ParameterError
+from agentkit.parameters import parameter
+from agentkit.stages import Bequeath, Budget, Choose, Consume, Discount, Stage, Switch
+
+
+def _resources(model: Any, k: Any) -> Any:
+    return model.tfp * k**model.capital_share + (1 - model.depreciation) * k
+
+
+def _leisure(model: Any, hours: Any) -> Any:
+    return model.leisure_weight * (1 - hours) ** model.leisure_exponent
+
+
+class LifeCycleLabor(BellmanAgent):
+    """A household that works, and saves in capital with decreasing returns.
+
+    v(k, state) = max c^consumption_exponent + leisure_weight · (1 - hours)^leisure_exponent + discount · E[v'(a, state')]
+    c + a = tfp · k^capital_share + (1 - depreciation) · k + wage · wage_factor[state] · hours,   a ≥ 0
+
+    After the last age v' is bequest_weight · a^bequest_exponent.
+    """
+
+    method: str = parameter("egm", choices=("egm", "chebyshev"), doc="First-order conditions, or a numerical search")
+    discount = 0.9
+    consumption_exponent: float = parameter(0.5, above=0, below=1, doc="Exponent of consumption in utility")
+    leisure_exponent: float = parameter(0.5, above=0, below=1, doc="Exponent of leisure")
+    leisure_weight: ArrayLike = parameter(1.0, above=0, over="ages", doc="Weight on leisure")
+    bequest_exponent: float = parameter(0.5, above=0, below=1, doc="Exponent of what is left after the last age")
+    bequest_weight: float = parameter(1.0, at_least=0, doc="Weight on that bequest")
+    tfp: float = parameter(1.0, above=0, doc="Scale of production")
+    capital_share: float = parameter(1 / 3, above=0, at_most=1, doc="Exponent of capital in production")
+    depreciation: float = parameter(0.1, at_least=0, at_most=1, doc="Share of capital that wears out")
+    wage: ArrayLike | None = parameter(None, at_least=0, over="ages", doc="Mean wage; None for the standard profile")
+    peak_wage: float = parameter(5.0, at_least=0, doc="That profile rises from 0 to this over a third of life")
+    final_wage: float = parameter(3.0, at_least=0, doc="... and over the last third falls toward this")
+    wage_factor: ArrayLike = parameter((0.9, 1.0, 1.1), at_least=0, over="states", doc="Wage relative to the mean")
+    markov_matrix = np.array([[0.5, 0.4, 0.1], [0.25, 0.5, 0.25], [0.1, 0.4, 0.5]])
+    initial_state = 1
+    initial_wealth = 1.0
+    grid_max: float | None = parameter(None, above=0, doc='Top of the grid; None for 200, or 10 with "chebyshev"')
+    grid_points = 200
+    degree = 30
+
+    controls = {"hours": "hours worked", "c": "consumption"}
+    _usual_horizon = 60
+
+    @property
+    def _own_pay(self) -> float:
+        """The wage of an hour, at the age and in the state that the methods below see."""
+        return self._pay(self)
+
+    def _pay(self, now: Any) -> Any:
+        if now.wage is not None:
+            return now.wage * now.wage_factor
+        third, age = self._horizon // 3, now.age - self.first_age
+        if age < third:
+            return now.peak_wage * age / third * now.wage_factor
+        decline = max(age - 2 * third, 0) / (self._horizon - 2 * third)
+        return (now.peak_wage + decline * (now.final_wage - now.peak_wage)) * now.wage_factor
+
+    # By first-order conditions
+
+    def stages(self, now: Age) -> list[Stage]:
+        if self.method == "chebyshev":
+            return super().stages(now)
+        slope, power = now.leisure_weight * now.leisure_exponent, 1 / (now.leisure_exponent - 1)
+        glow = now.discount * now.survival * now.bequest_weight * now.bequest_exponent
+        return [
+            Budget(lambda k: _resources(now, k), takes="k", gives="b"),
+            Choose(
+                "hours",
+                utility=lambda hours: _leisure(now, hours),
+                inverse_marginal=lambda q: 1 - (-q / slope) ** power,
+                price=-self._pay(now),
+                bounds=(0, 1),
+                gives="m",
+                long_name=self.controls["hours"],
+            ),
+            Consume(1 - now.consumption_exponent, weight=now.consumption_exponent),
+            *([Bequeath(glow, 1 - now.bequest_exponent)] if now.last and np.any(glow) else []),
+            Discount(now.discount, now.survival),
+            *([Switch(now.markov_matrix)] if self._states else []),
+        ]
+
+    # By a numerical search
+
+    def reward(self, k: float, hours: float, c: float) -> float:
+        return c**self.consumption_exponent + _leisure(self, hours)
+
+    def next_state(self, k: float, hours: float, c: float) -> float:
+        return max(_resources(self, k) + self._own_pay * hours - c, 0.0)
+
+    def bounds(self, k: float, hours: float) -> tuple[tuple[float, float], ...]:
+        return (0, 1), (0, _resources(self, k) + self._own_pay * hours)
+
+    def terminal_value(self, k: float) -> float:
+        return self.bequest_weight * k**self.bequest_exponent
+
+    def check(self) -> None:
+        super().check()
+        if self.wage is None and self._horizon == math.inf:
+            raise ParameterError("The standard wage profile needs a finite horizon. Give a wage, or set one.")
+        if self.method == "chebyshev" and not 0 <= self.grid_min < self._top(0.0):
+            raise ParameterError(f"grid_min ({self.grid_min:g}) must be at least 0, and below the top of the grid.")
+        own = [name for name in _STATED if getattr(type(self), name) is not getattr(LifeCycleLabor, name)]
+        if self.method == "egm" and own and type(self).stages is LifeCycleLabor.stages:
+            raise ParameterError(f'method="egm" would ignore your {own[0]}. Use "chebyshev", or change stages too.')
+
+    def _top(self, unit: float) -> float:
+        return self.grid_max or (10.0 if self.method == "chebyshev" else 200.0)
+
+    @property
+    def _engine(self) -> Any:
+        """The class whose notions of a grid and of a newborn suit the method."""
+        return BellmanAgent if self.method == "chebyshev" else AgentType
+
+    def birth(self, now: Age) -> list[Stage]:
+        if self.method == "egm" and now.initial_wealth is None:
+            raise ParameterError('With method="egm" there is no range to be born in the middle of. Set initial_wealth.')
+        return self._engine.birth(self, now)
+
+    def _unit(self) -> float:
+        return self._engine._unit(self)
+
+    def _refined(self) -> tuple[AgentType, float]:
+        return self._engine._refined(self)
+
+    @property
+    def _cure(self) -> str:  # type: ignore[override]
+        return self._engine._cure
+
+
+_STATED = ("reward", "next_state", "bounds", "terminal_value")
