@@ -38,7 +38,7 @@ def plot_policy(
     rule = variable_of(solution, variable)
     along = [str(dim) for dim in rule.dims if dim not in ("age", "state", "type")]
     grids = [str(name) for name, values in rule.coords.items() if along and along[-1] in values.dims]
-    if len(along) != 1 or not grids:
+    if len(along) != 1 or not grids or "agent" in along:
         raise ParameterError(f"plot_policy takes a result of solve() or policy(), not one with dimensions {rule.dims}.")
     x = solution[grids[0]] if against in (None, grids[0]) else variable_of(solution, str(against))
     if up_to is None:

@@ -13,6 +13,9 @@ from agentkit.numerics.compiled import Array, kernel, reordering_kernel
 _MEMORY = 10
 _PATIENCE = 200
 _ROUNDING = 3e-14
+# The slowest rate shows only late in an iteration, so it is never assumed fast, nor trusted early.
+_LEAST_AMPLIFICATION = 300.0
+_LOOSEST = 1e-5
 
 
 class Iterate(Protocol):
@@ -49,7 +52,7 @@ def fixed_point(
     `units` gives the size against which a change in each entry is measured.
     """
     guess, history = start, _History(0)
-    amplifications = collections.deque([100.0], maxlen=2 * _MEMORY)
+    amplifications = collections.deque([0.0], maxlen=3 * _MEMORY)
     fallback: Point | None = None  # the plain result, while a mixture is on trial
     best = error = math.inf
     plain_until, setbacks, milestone = 4, 0, math.inf
@@ -77,9 +80,9 @@ def fixed_point(
             raise SolutionError("No solution: the iteration diverges.")
         best = min(best, residual)
         amplifications.append(amplification if residual > _ROUNDING else 0.0)
-        slowest = max(100.0, *amplifications)
+        slowest = max(_LEAST_AMPLIFICATION, *amplifications)
         error = 2 * residual * slowest
-        if error < tolerance or (residual <= _ROUNDING and slowest < 1e7):
+        if error < min(tolerance, _LOOSEST) or (residual <= _ROUNDING and slowest < 1e7):
             return result
         if iteration % _PATIENCE == 0:  # mixing can stall where plain steps would not
             plain_until = iteration + _PATIENCE if residual > milestone and plain_until < iteration else plain_until
