@@ -2,21 +2,31 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
+import xarray as xr
 
 from agentkit.core.members import about
 from agentkit.errors import ParameterError
 from agentkit.households.markov import HuggettAgent, MarkovConsumer
+from agentkit.numerics.compiled import Array
 from agentkit.population import members_of
 from economies.census import Means
 from economies.firm import VARIABLES, Firm
 from economies.market_clearing import MarketEconomy
+from economies.sequence import Households, SequenceEconomy, block, lag
+from economies.sequence.blocks import Values
+from economies.sequence.economy import Track
+from economies.sequence.households import HouseholdBlock
+from economies.sequence.system import Start
 
 
-class AiyagariEconomy(Firm, MarketEconomy):
-    """Markov consumers, or a population of them, who rent their savings and their endowments to a firm."""
+class AiyagariEconomy(Firm, MarketEconomy, SequenceEconomy):
+    """Markov consumers, or a population of them, who rent their savings and their endowments to a firm.
+
+    The steady state is found by market clearing, and the dynamics in sequence space.
+    """
 
     variables = {name: VARIABLES[name] for name in ("Y", "C", "I", "K", "r", "w")} | {"L": "labour"}
 
@@ -56,3 +66,61 @@ class AiyagariEconomy(Firm, MarketEconomy):
         # What the dead leave, less what newborns bring, goes to no household.
         estates = (1 + values["r"]) * (mean.a - mean.k)
         return {"goods": values["C"] + values["I"] + estates - values["Y"]}
+
+    # The dynamics
+
+    exogenous: ClassVar[Mapping[str, str]] = {"tfp": VARIABLES["tfp"]}
+    unknowns: ClassVar[Mapping[str, str]] = {"K": VARIABLES["K"]}
+    targets: ClassVar[tuple[str, ...]] = ("capital_gap",)
+    constants: ClassVar[tuple[str, ...]] = ("endowment", "residual")
+    _domains: ClassVar[Mapping[str, str]] = {"A": "at such prices some households cannot repay their debts"}
+
+    @block(L="labour")
+    def labor(self, endowment: Array) -> Array:
+        return endowment  # it moves only after a start from other shares of the Markov states
+
+    @block(**{name: VARIABLES[name] for name in ("Y", "r", "w", "I")})
+    def firm(self, K: Array, L: Array, tfp: Array) -> tuple[Array, ...]:
+        return *self._production(lag(K), L, tfp), self._investment(K, lag(K))
+
+    households = Households(inputs={"interest": "r", "wage": "w"}, outputs={"A": "a", "C": "c"})
+
+    @block(capital_gap="excess demand for capital, beyond the steady state's residual")
+    def capital_market(self, K: Array, A: Array, residual: float) -> Array:
+        return K - A - residual
+
+    def steady_state(self) -> Values:
+        values, residuals, _ = self._equilibrium()
+        return values | {"tfp": self.tfp, "endowment": values["L"], "residual": residuals.get("capital", 0.0)}
+
+    def simulate(
+        self,
+        *,
+        agents: int | None = None,
+        periods: int | None = None,
+        seed: int = 0,
+        track: Track = None,
+        initial: SequenceEconomy | None = None,
+        **paths: Any,
+    ) -> xr.Dataset:
+        """The aggregates after random shocks, to first order, or in the scenario that `transition` solves.
+
+        With `agents`, instead, a panel by (`time`, `agent`) in the steady state, where the aggregates do not move.
+        """
+        scenario, (aggregates, households) = paths or initial is not None, self._to_record(track)
+        if agents is not None and scenario:
+            self._require_exogenous(paths)
+            raise ParameterError("A panel lives in the steady state. For the distribution on a path, use transition().")
+        only_households = households and (track is not None or not aggregates)
+        if agents is not None or only_households or not (scenario or any(s.std for s in self._shocks().values())):
+            periods = 200 if periods is None else periods
+            return MarketEconomy.simulate(self, agents=agents, periods=periods, seed=seed, track=track)
+        return SequenceEconomy.simulate(self, periods=periods, seed=seed, track=track, initial=initial, **paths)
+
+    def _variables(self) -> dict[str, str]:
+        return self._path_names() | self._long_names()
+
+    def _start(self, initial: SequenceEconomy) -> Start:
+        values, departures = super()._start(initial)
+        households = cast(HouseholdBlock, self._wiring().blocks["households"])
+        return Start({**values, "endowment": households.mean_path("income", departures["households"])}, departures)

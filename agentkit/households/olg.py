@@ -42,11 +42,11 @@ class OLGHousehold(AgentType):
             *([Switch(now.markov_matrix)] if two_kinds else []),
         ]
 
-    @property
+    @property  # type: ignore[misc]
     def markov_matrix(self) -> Any:  # type: ignore[override]
         return np.eye(2) if self.hand_to_mouth_share else None
 
-    @property
+    @property  # type: ignore[misc]
     def initial_state(self) -> Any:  # type: ignore[override]
         share = self.hand_to_mouth_share
         return Discrete([0, 1], [1 - share, share]) if share else None

@@ -17,6 +17,7 @@ from economies.babymakro.steady import SteadyState
 from economies.sequence import SequenceEconomy, block, from_future, lag, lead
 from economies.sequence.blocks import Values
 from economies.sequence.linear import Linearisation
+from economies.sequence.system import Start
 
 Paths = tuple[Array, ...]
 
@@ -234,13 +235,13 @@ class BabyMAKRO(SequenceEconomy):
             )
         return super()._linearisation()
 
-    def _starting_values(self, initial: SequenceEconomy) -> Values:
+    def _start(self, initial: SequenceEconomy) -> Start:
         if self.job_finding_rate is not None:
             raise ParameterError(
                 f"This {type(self).__name__} calibrates {', '.join(self._steady.HELD)} afresh, so it differs from the "
                 "initial economy in more than you changed. Use old.calibrated().replace(...).transition(initial=old)."
             )
-        return super()._starting_values(initial)
+        return super()._start(initial)
 
     def check(self) -> None:
         super().check()

@@ -2,6 +2,7 @@
 
 from economies.sequence.blocks import block
 from economies.sequence.economy import SequenceEconomy
+from economies.sequence.households import Households
 from economies.sequence.paths import from_future, from_past, lag, lead
 
-__all__ = ["SequenceEconomy", "block", "from_future", "from_past", "lag", "lead"]
+__all__ = ["Households", "SequenceEconomy", "block", "from_future", "from_past", "lag", "lead"]

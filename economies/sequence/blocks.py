@@ -35,16 +35,21 @@ class Block(ABC):
 
     inputs: tuple[str, ...]
     outputs: Mapping[str, str]
+    profile: tuple[str, list[Any] | None] = ("age", None)  # what its profiles run over, and their labels if any
 
     @abstractmethod
-    def evaluate(self, paths: Values) -> dict[str, Array]:
-        """The path of each output, given those of the inputs. The engine sets the outputs' two ends."""
+    def evaluate(self, paths: Values, departure: Any = 0.0) -> dict[str, Any]:
+        """The path of each output, given those of the inputs, and any details. The engine sets the outputs' ends."""
 
     @abstractmethod
     def at_rest(self, steady: Values) -> dict[str, Array]:
         """The outputs over the first few periods, when every input stays at its steady state."""
 
-    def jacobians(self, source: str, horizon: int) -> dict[str, Array] | None:
+    def departure(self, old: "Block | None") -> Any:
+        """How far from rest its own state is in period 0, if it starts from another block's steady state."""
+        return 0.0
+
+    def jacobians(self, source: str) -> dict[str, Array] | None:
         """Each output's derivatives by (time, date of the change in `source`), or None for the engine to find them."""
         return None
 
@@ -57,7 +62,7 @@ class FunctionBlock(Block):
         self.outputs = outputs
         self._function, self._constants = function, constants
 
-    def evaluate(self, paths: Values) -> dict[str, Array]:
+    def evaluate(self, paths: Values, departure: Any = 0.0) -> dict[str, Any]:
         with np.errstate(all="ignore"):  # a trial step may leave the function's domain: the engine looks at the values
             returned = self._function(**{name: paths[name] for name in self.inputs})
         values = returned if isinstance(returned, tuple) else () if returned is None else (returned,)
@@ -88,12 +93,16 @@ class FunctionBlock(Block):
 
 
 def declared_blocks(economy: Any, constants: tuple[str, ...]) -> dict[str, Block]:
-    """The methods marked with `block`. An override keeps the outputs unless marked anew; None removes the block."""
+    """The members that name outputs. An override keeps the outputs unless marked anew; None removes the block."""
     outputs = {
         name: member._outputs
         for base in reversed(type(economy).__mro__)
         for name, member in vars(base).items()
-        if inspect.isfunction(member) and hasattr(member, "_outputs")
+        if "_outputs" in getattr(member, "__dict__", ())
     }
-    methods = {name: getattr(economy, name) for name in outputs}
-    return {name: FunctionBlock(method, outputs[name], constants) for name, method in methods.items() if method}
+    members = {name: getattr(economy, name) for name in outputs}
+    return {
+        name: member if isinstance(member, Block) else FunctionBlock(member, outputs[name], constants)
+        for name, member in members.items()
+        if member is not None
+    }

@@ -18,9 +18,10 @@ from economies.business_cycle import moments_table, moving_average_covariances
 from economies.economy import Economy
 from economies.sequence.blocks import Block, Values, declared_blocks
 from economies.sequence.derivatives import scale, step_along
+from economies.sequence.households import HouseholdBlock
 from economies.sequence.linear import Linearisation
 from economies.sequence.nonlinear import PathSolver
-from economies.sequence.system import System, Wiring
+from economies.sequence.system import Start, System, Wiring
 from economies.shocks import AR1, checked_impulses, innovations
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -74,7 +75,7 @@ class SequenceEconomy(Economy, ABC):
     def solve(self) -> xr.Dataset:
         """The steady state."""
         steady = self._system().steady
-        return self._labelled({name: steady[name] for name in self._variables()})
+        return self._labelled({name: steady[name] for name in self._path_names()})
 
     def transition(
         self, *, initial: "SequenceEconomy | None" = None, periods: int | None = None, track: Track = None, **paths: Any
@@ -82,11 +83,19 @@ class SequenceEconomy(Economy, ABC):
         """The nonlinear perfect-foresight path, in levels, after news in period 0.
 
         A keyword gives an exogenous path in levels; past its end, it is at its steady state. `initial` is the
-        economy in whose steady state this one starts. `periods` shortens the result, and not the horizon.
+        economy in whose steady state this one starts. `periods` shortens the result, and not the horizon. Unless
+        `track` is given, a block of households adds its distribution along the path, `mass`.
         """
         periods, tracking = self._periods(periods), self._chosen(track)
-        levels = {name: values[..., :periods] for name, values in self._path(paths, initial).items()}
-        return self._labelled(_recorded(self, tracking, levels), time=periods)
+        found = self._path(paths, initial)
+        levels = {name: found[name][..., :periods] for name in self._path_names()}
+        result = self._labelled(_recorded(self, tracking, levels), time=periods)
+        households = {name: one for name, one in self._wiring().blocks.items() if isinstance(one, HouseholdBlock)}
+        for name, block in households.items():
+            block.warn_if_short(found[name, "mass"])
+            if track is None and len(households) == 1:
+                result["mass"] = block.distribution(found[name, "mass"], periods)
+        return result
 
     def impulse_response(self, *, periods: int | None = None, track: Track = None, **impulses: Any) -> xr.Dataset:
         """The linear response, in deviations from the steady state, over 40 periods unless told otherwise.
@@ -111,7 +120,7 @@ class SequenceEconomy(Economy, ABC):
         owner, kind = (owner, "exogenous path") if block is None else (f"The block {block!r}", "aggregate input")
         if source not in sources:
             raise ParameterError(unknown_name(owner, kind, source, sources))
-        names = self._variables() if block is None else self._wiring().blocks[block].outputs
+        names = self._path_names() if block is None else self._wiring().blocks[block].outputs
         aggregates = [name for name in names if not linear.system.is_profile(name)]
         wanted = aggregates if track is None else [track] if isinstance(track, str) else list(track)
         if faults := [unknown_name(owner, "aggregate", name, aggregates) for name in wanted if name not in aggregates]:
@@ -124,7 +133,7 @@ class SequenceEconomy(Economy, ABC):
         return self._result(
             {name: (("time", "shock_time"), matrix) for name, matrix in matrices.items()},
             {"time": np.arange(self.horizon), "shock_time": np.arange(self.horizon)},
-            self._variables() | {"shock_time": f"period of the change in {source}"},
+            self._path_names() | {"shock_time": f"period of the change in {source}"},
         )
 
     def simulate(
@@ -143,11 +152,10 @@ class SequenceEconomy(Economy, ABC):
         """
         tracking = self._tracked(track) or self._chosen(None)
         if paths or initial is not None or not self._shocks():
-            return self.transition(
-                initial=initial, periods=periods, track=[*tracking.names, *tracking.functions], **paths
-            )
+            names = [*tracking.names, *tracking.functions]
+            return self.transition(initial=initial, periods=periods, track=names, **paths)
         periods = whole_number("periods", 200 if periods is None else periods)
-        levels = self._history(periods, seed, self._variables() if tracking.functions else tracking.names)
+        levels = self._history(periods, seed, self._path_names() if tracking.functions else tracking.names)
         return self._labelled(_recorded(self, tracking, levels), time=periods, seed=seed)
 
     @_where_shocks_are_declared
@@ -159,13 +167,13 @@ class SequenceEconomy(Economy, ABC):
         for name, shock in self._shocks().items():
             if abs(shock.persistence) == 1:
                 raise SolutionError(f"{name} has a unit root, so no variance is finite. Lower its persistence.")
-        extra = ["Y"] if "Y" in self._variables() and "Y" not in tracking.names else []  # for the correlations
-        tracking = tracking.plus(type(self).__name__, self._variables(), extra, {})
+        extra = ["Y"] if "Y" in self._path_names() and "Y" not in tracking.names else []  # for the correlations
+        tracking = tracking.plus(type(self).__name__, self._path_names(), extra, {})
         by_shock = [self._linearised(tracking, self._response({name: s.std})) for name, s in self._shocks().items()]
         responses = np.stack([np.vstack(list(changes.values())).T for changes in by_shock], axis=1)
-        at_rest = _recorded(self, tracking, {name: np.asarray(steady[name])[..., None] for name in self._variables()})
+        at_rest = _recorded(self, tracking, {name: np.asarray(steady[name])[..., None] for name in self._path_names()})
         means = {name: values[..., 0] for name, values in at_rest.items()}
-        table = moments_table(self, means, moving_average_covariances(responses), hp_filter, *_by_age(means))
+        table = moments_table(self, means, moving_average_covariances(responses), hp_filter, *self._profiles(means))
         return table.drop_vars(extra)
 
     # What the verbs share
@@ -181,7 +189,7 @@ class SequenceEconomy(Economy, ABC):
 
     @kept
     def _system(self) -> System:
-        self._variables()  # faults of wiring come first: they may be why a steady state fails
+        self._path_names()  # faults of wiring come first: they may be why a steady state fails
         return System(self._wiring(), self.steady_state())
 
     @kept
@@ -189,6 +197,10 @@ class SequenceEconomy(Economy, ABC):
         return Linearisation(self._system(), self.horizon)
 
     def _variables(self) -> dict[str, str]:
+        return self._path_names()
+
+    def _path_names(self) -> dict[str, str]:
+        """Every variable that has a path, with its long name."""
         wiring = self._wiring()
         outputs = {x: long_name for name in wiring.order for x, long_name in wiring.blocks[name].outputs.items()}
         given = [
@@ -206,6 +218,13 @@ class SequenceEconomy(Economy, ABC):
         if faults := [unknown_name(owner, "exogenous path", name, known) for name in names if name not in known]:
             raise ParameterError("\n".join(faults))
 
+    def _tracked(self, track: Track = None) -> Tracking:
+        """As for any model, but another engine of the same class may know variables that have no path."""
+        chosen = super()._tracked(track)
+        return Tracking((), chosen.functions).plus(
+            f"A path of {type(self).__name__}", self._path_names(), chosen.names, {}
+        )
+
     def _periods(self, periods: int | None) -> int:
         periods = whole_number("periods", self.horizon if periods is None else periods)
         if periods > self.horizon:
@@ -214,10 +233,12 @@ class SequenceEconomy(Economy, ABC):
 
     def _chosen(self, track: Track) -> Tracking:
         """What `track` names or, without it, every variable and tracked function."""
-        return Tracking(tuple(self._variables()), self._tracking.functions) if track is None else self._tracked(track)
+        if track is None:
+            return Tracking(tuple(self._path_names()), self._tracking.functions)
+        return self._tracked(track)
 
-    def _starting_values(self, initial: "SequenceEconomy") -> Values:
-        """Each variable's value before period 0, in the steady state of another economy."""
+    def _start(self, initial: "SequenceEconomy") -> Start:
+        """The steady state of another economy, as a start for this one."""
         if not isinstance(initial, SequenceEconomy):
             raise ParameterError(f"initial must be the economy to start from, not a {type(initial).__name__}.")
         old, new, wiring = initial._system().steady, self._system().steady, self._wiring()
@@ -227,17 +248,19 @@ class SequenceEconomy(Economy, ABC):
                 f"The initial economy has no {', '.join(unlike)} of the shape that this one needs. "
                 "Start from an economy with the same variables and ages."
             )
-        return {name: old[name] if name in read else value for name, value in new.items()}
+        old_blocks = initial._wiring().blocks
+        departures = {name: block.departure(old_blocks.get(name)) for name, block in wiring.blocks.items()}
+        return Start({name: old[name] if name in read else value for name, value in new.items()}, departures)
 
-    def _path(self, paths: Values, initial: "SequenceEconomy | None") -> dict[str, Array]:
+    def _path(self, paths: Values, initial: "SequenceEconomy | None") -> dict[Any, Any]:
         self._require_exogenous(paths)
         linear = self._linearisation()
         steady = linear.system.steady
-        before = steady if initial is None else self._starting_values(initial)
+        start = Start(steady, {}) if initial is None else self._start(initial)
         exogenous = {
             name: self._over_horizon(name, paths.get(name, [steady[name]]), steady[name]) for name in self.exogenous
         }
-        levels = PathSolver(linear, exogenous, before, self._domains).solve(self.tolerance, self.max_iterations)
+        levels = PathSolver(linear, exogenous, start, self._domains).solve(self.tolerance, self.max_iterations)
         self._warn_if_cut_short({name: levels[name] - steady[name] for name in (*self.exogenous, *self.unknowns)})
         return levels
 
@@ -293,8 +316,8 @@ class SequenceEconomy(Economy, ABC):
         require_memory(16.0 * entries * periods, f"A history of {periods:,} periods", "Track less, or ask for fewer.")
         levels = {name: np.repeat(np.asarray(steady[name])[..., None], periods, axis=-1) for name in names}
         for shock, draws in zip(self._shocks(), innovations(self._shocks(), periods, seed).T, strict=True):
-            response = self._response({shock: 1.0})
-            for name, level in levels.items():
+            response = self._response({shock: 1.0}) if draws.any() else {}
+            for name, level in levels.items() if response else ():
                 level += oaconvolve(response[name], np.array(draws, ndmin=level.ndim), axes=-1)[..., :periods]
         return levels
 
@@ -311,13 +334,25 @@ class SequenceEconomy(Economy, ABC):
             recorded |= {name: (up[name] - down[name]) / (2 * step) for name in up}
         return recorded
 
+    def _profiles(self, values: Values) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
+        """The dimension of each profile among one period's values, and their coordinates."""
+        wiring = self._wiring()
+        dims: dict[str, tuple[str, ...]] = {}
+        coords: dict[str, Any] = {}
+        for name in (name for name in values if np.ndim(values[name])):
+            dim, labels = wiring.blocks[wiring.supplier[name]].profile
+            dims[name] = (dim,)
+            if len(coords.setdefault(dim, labels or np.arange(len(values[name])))) != len(values[name]):
+                raise ParameterError(f"Every profile must have the same number of ages, and {name} differs.")
+        return dims, coords
+
     def _labelled(self, values: Values, *, time: int | None = None, seed: int | None = None) -> xr.Dataset:
         """A Dataset of steady-state values or, given their number of periods, of paths."""
         leading = () if time is None else ("time",)
-        dims, coords = _by_age(values if time is None else {name: path[..., 0] for name, path in values.items()})
+        dims, coords = self._profiles(values if time is None else {name: path[..., 0] for name, path in values.items()})
         variables = {name: ((*leading, *dims.get(name, ())), np.array(value).T) for name, value in values.items()}
         coords = coords if time is None else {"time": np.arange(time), **coords}
-        return self._result(variables, coords, self._variables(), seed)
+        return self._result(variables, coords, self._path_names(), seed)
 
 
 def _recorded(economy: SequenceEconomy, tracking: Tracking, levels: Mapping[str, Array]) -> dict[str, Array]:
@@ -327,11 +362,3 @@ def _recorded(economy: SequenceEconomy, tracking: Tracking, levels: Mapping[str,
     return {name: levels[name] for name in tracking.names} | {
         name: tracking.evaluate(name, now, shape) for name in tracking.functions
     }
-
-
-def _by_age(values: Values) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
-    """The dimensions of the profiles among one period's values, and their coordinate."""
-    ages = {name: len(value) for name, value in values.items() if np.ndim(value)}
-    if len(set(ages.values())) > 1:
-        raise ParameterError(f"Every profile must have the same number of ages, and these have {ages}.")
-    return dict.fromkeys(ages, ("age",)), {"age": np.arange(max(ages.values()))} if ages else {}

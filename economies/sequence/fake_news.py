@@ -12,14 +12,14 @@ from scipy import linalg
 
 from agentkit.core.period import Period
 from agentkit.errors import ParameterError
-from agentkit.numerics.compiled import Array
+from agentkit.numerics.compiled import Array, Integers
 from economies.sequence.derivatives import scale
-from economies.sequence.motion import Dates, Motion, Prices
+from economies.sequence.motion import Dates, Motion
 
 _STEP = 1e-6  # of a price's scale, for one-sided differences
 _RANK_TOLERANCE = 3e-7
 _SAMPLES = 120  # entries of a value function by which to compare it with others
-_BATCH = 16  # expectations held at a time
+_BATCH = 50  # expectations held at a time
 
 
 class _News(NamedTuple):
@@ -32,22 +32,21 @@ class _News(NamedTuple):
     values: list[list[Any]]  # in that period, and in each one before it
 
 
-def fake_news(motion: Motion, steady: Prices, horizon: int) -> dict[str, Array]:
+def fake_news(motion: Motion, horizon: int) -> dict[str, Array]:
     """For each price, the derivatives of the means by (variable, time, date of the change)."""
-    return _FakeNews(motion, steady, horizon).jacobians()
+    return _FakeNews(motion, horizon).jacobians()
 
 
 class _FakeNews:
-    def __init__(self, motion: Motion, steady: Prices, horizon: int) -> None:
-        self.motion, self.steady, self.horizon = motion, steady, horizon
+    def __init__(self, motion: Motion, horizon: int) -> None:
+        self.motion, self.steady, self.horizon = motion, motion.steady, horizon
         # Differences are taken from one more step at steady prices, which cancels most of the steady state's error.
-        self.periods = motion.periods(Dates(steady, steady, steady))
+        self.periods = motion.periods(Dates(self.steady, self.steady, self.steady))
         self.value = _flat(motion.backward(self.periods, motion.values))
-        self.moves, self.levels = motion.moves(self.periods)
         self.at_rest = self.outcome(self.periods)
 
     def jacobians(self) -> dict[str, Array]:
-        horizon, count = self.horizon, len(self.levels)
+        horizon, count = self.horizon, len(self.motion.variables)
         jacobians = {price: np.zeros((count, horizon, horizon)) for price in self.steady}
         found = [news for price in self.steady for offset in (-1, 0, 1) if (news := self.news(price, offset))]
         if not found:
@@ -95,7 +94,7 @@ class _FakeNews:
         moves, levels = self.motion.moves(periods)
         return np.concatenate([levels @ self.motion.mass.ravel(), self.motion.push(moves, self.motion.mass).ravel()])
 
-    def skeleton(self, continuations: list[list[Any]]) -> tuple[Array, Array]:
+    def skeleton(self, continuations: list[list[Any]]) -> tuple[Integers, Array]:
         """A few continuations, and the weights by (chosen one, continuation) that combine them into all the others.
 
         News far ahead looks much the same at neighbouring distances, so only these few need be taken to the histogram.
@@ -121,16 +120,16 @@ class _FakeNews:
 
     def effects(self, changes: Array) -> Array:
         """What changes in the outcome do to the means from then on, by (variable, time, change)."""
-        motion, count = self.motion, len(self.levels)
+        motion, count = self.motion, len(self.motion.variables)
         effects = np.empty((count, self.horizon, len(changes)))
         effects[:, 0], masses = changes[:, :count].T, changes[:, count:].T
-        for levels, rows in zip(self.levels, effects, strict=True):
+        for levels, rows in zip(motion.levels, effects, strict=True):
             expected = (levels - levels @ motion.mass.ravel()).reshape(motion.mass.shape)
             for start in range(1, self.horizon, _BATCH):
                 batch = np.empty((len(rows[start : start + _BATCH]), len(masses)))
                 for row in batch:
                     row[:] = expected.ravel()
-                    expected = motion.pull(self.moves, expected)
+                    expected = motion.pull(expected)
                 rows[start : start + _BATCH] = batch @ masses
         return effects
 

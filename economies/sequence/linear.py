@@ -8,6 +8,7 @@ from scipy import sparse
 
 from agentkit.memory import require_memory
 from agentkit.numerics.compiled import Array
+from economies.sequence.blocks import FunctionBlock
 from economies.sequence.derivatives import Matrix, Probe, directional
 from economies.sequence.factors import Factors
 from economies.sequence.system import System
@@ -34,7 +35,7 @@ class Linearisation:
     def partials(self, name: str, source: str) -> dict[str, Matrix]:
         """The Jacobians of a block's aggregates in one of its sources, where they are not zero."""
         if (name, source) not in self._partials:
-            found = self._wiring.blocks[name].jacobians(source, self.horizon)
+            found = self._wiring.blocks[name].jacobians(source)
             if found is None:
                 chain = [one for one in self._wiring.order if one in self.chains[name][source]]
                 found = Probe(self.system, chain, source, self.horizon).jacobians()
@@ -76,9 +77,12 @@ class Linearisation:
         changes = self.equilibrium(shocks, aggregates)
         for name in wiring.order:
             block = wiring.blocks[name]
-            if profiles := [output for output in block.outputs if system.is_profile(output)]:
-                inputs = {x: changes[x] for x in block.inputs if x in changes and x not in block.outputs}
+            profiles = [output for output in block.outputs if system.is_profile(output)]
+            inputs = {x: changes[x] for x in block.inputs if x in changes and x not in block.outputs}
+            if profiles and isinstance(block, FunctionBlock):
                 changes |= directional(system, [name], inputs, profiles, self.horizon)
+            else:
+                changes |= {y: np.sum([self.partials(name, x)[y] @ inputs[x] for x in inputs], 0) for y in profiles}
         return changes
 
     @cached_property

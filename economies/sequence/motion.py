@@ -1,5 +1,6 @@
 """One type of household away from its steady state: a step back for its policies, a step on for its histogram."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ from agentkit.numerics.histogram import Transition
 
 Prices = Mapping[str, float]  # values of some of the agent's parameters, at one date
 
-# A return is dated when it is paid, a period after the move that it governs began.
-PAID_ON_ARRIVAL = ("interest", "borrowing_interest")
+RETURNS = ("interest", "borrowing_interest")  # dated when they are paid, at the end of the move that they govern
+_SETTLED = 1e-11  # a steady policy must not drift by as much as a small shock moves it
 
 
 class Dates(NamedTuple):
-    """What a period's stages can see."""
+    """The prices that a period's stages can see."""
 
     before: Prices
     now: Prices
@@ -26,20 +27,25 @@ class Dates(NamedTuple):
 
 
 class Motion:
-    """A solved agent's laws of motion. Arrays are by (age, state, point); an endless life has one age."""
+    """The laws of motion of an agent that is solved at the `steady` prices, for the means of some `variables`.
 
-    def __init__(self, agent: AgentType, variables: Sequence[str]) -> None:
-        self.agent, self.variables, self.life = agent, tuple(variables), agent._solved()
-        histogram = agent._histogram()
-        self.nodes = histogram.nodes
-        self.mass = histogram.mass * (histogram.alive / histogram.alive.sum())[:, None, None]
+    Arrays are by (age, state, point), and an endless life has one age.
+    """
+
+    def __init__(self, agent: AgentType, steady: Prices, variables: Sequence[str]) -> None:
+        self.agent, self.steady, self.variables, self.life = agent, steady, tuple(variables), agent._solved()
+        if self.life.endless and agent.tolerance > _SETTLED:
+            self.life = agent.replace(tolerance=_SETTLED)._solved(self.life.periods[0].value)
+        self.nodes, self.mass = agent._histogram().nodes, agent._histogram().cross_section
         self.values = [period.value for period in self.life.periods]
         self._following = [self.life.following(age) for age in range(len(self.nodes))]
-        self._lasting = agent._lasting()
         self._newborn = None
         if agent._mortal:
             cells = born(self.life, agent._birth())
             self._newborn = self.onto(0, cells.state, cells.x, cells.chance)
+        self.steady_moves, self.levels = self.moves(self.life.periods)
+        # What little the steady histogram would drift by is taken out of every step.
+        self._drift = self.push(self.steady_moves, self.mass) - self.mass
 
     def onto(self, age: int, state: Any, x: Array, mass: Array) -> Array:
         """Mass at any points, split onto the nodes of an age."""
@@ -48,19 +54,14 @@ class Motion:
 
     def periods(self, dates: Dates) -> list[Period]:
         """Every age's stages at these prices, unsolved."""
-        agent, past = self._agent_at(dates.now), self._agent_at(dates.before)
+        agent = copy.copy(self.agent)  # so that whatever a subclass derives from its prices follows them
+        vars(agent).update(dates.now)
         now, before = _governing(dates.now, dates.after), _governing(dates.before, dates.now)
         periods = []
         for age, steady in zip(self.life.ages, self.life.periods, strict=True):
-            changed = age.changed(**now, _agent=agent, previous=age.previous.changed(**before, _agent=past))
+            changed = age.changed(**now, _agent=agent, previous=age.previous.changed(**before))
             periods.append(self.life.period(changed, agent.stages(changed), steady.floors[0]))
         return periods
-
-    def _agent_at(self, prices: Prices) -> AgentType:
-        """An unchecked copy, so that what a subclass derives from its prices follows them."""
-        agent = object.__new__(type(self.agent))
-        vars(agent).update(self._lasting, _kept=(None, {}), **prices)
-        return agent
 
     def backward(self, periods: Sequence[Period], values: Sequence[Any]) -> list[Any]:
         """Solve the periods in place, given each age's value at the next date. Returns the values at this one."""
@@ -72,7 +73,7 @@ class Motion:
 
     def moves(self, periods: Sequence[Period]) -> tuple[list[Transition], Array]:
         """How solved periods move mass, and the variables by (variable, cell)."""
-        moves, levels = [], np.zeros((len(self.variables), *self.mass.shape))
+        moves, levels = [], np.empty((len(self.variables), *self.mass.shape))
         for age, period in enumerate(periods):
             onto = self.nodes[self._following[age] or 0]
             move, means = advance(self.life, period, self.nodes[age], onto, self.variables)
@@ -83,7 +84,7 @@ class Motion:
 
     def push(self, moves: Sequence[Transition], mass: Array) -> Array:
         """The mass a period later, with the dead replaced."""
-        pushed = np.zeros_like(mass)
+        pushed = np.zeros(mass.shape)
         for age, following in enumerate(self._following):
             if following is not None:
                 pushed[following] = moves[age].push(mass[age])
@@ -91,8 +92,11 @@ class Motion:
             pushed[0] += (mass.sum() - pushed.sum()) * self._newborn
         return pushed
 
-    def pull(self, moves: Sequence[Transition], values: Array) -> Array:
-        """The transpose of `push`: in each cell, the expectation of next period's values."""
+    def pull(self, values: Array) -> Array:
+        """The transpose of the steady `push`: in each cell, the expectation of next period's values."""
+        moves = self.steady_moves
+        if self._newborn is None and len(moves) == 1:
+            return moves[0].pull(values[0])[None]
         reborn = 0.0 if self._newborn is None else np.vdot(self._newborn, values[0])
         pulled = np.full_like(values, reborn)
         for age, following in enumerate(self._following):
@@ -100,24 +104,30 @@ class Motion:
                 pulled[age] += moves[age].pull(values[following] - reborn)
         return pulled
 
-    def plan(self, dates: Sequence[Dates]) -> list[list[Period]]:
-        """The solved periods at each date, back from the steady state."""
+    def path(self, dates: Sequence[Dates], mass: Array) -> tuple[Array, Array]:
+        """The means' deviations by (variable, time), and the mass with which each period starts.
+
+        They are NaN in a period in which some households can no longer keep to their budget.
+        """
         calendar, values = [self.periods(one) for one in dates], self.values
         for periods in reversed(calendar):
             values = self.backward(periods, values)
-        return calendar
-
-    def path(self, calendar: Sequence[Sequence[Period]], mass: Array) -> tuple[Array, list[Array]]:
-        """The variables' means by (variable, time), and the mass with which each period starts."""
-        means, masses = np.empty((len(self.variables), len(calendar))), []
+        means, masses = np.empty((len(self.variables), len(dates))), np.empty((len(dates) + 1, *mass.shape))
+        masses[0] = mass
         for time, periods in enumerate(calendar):
             moves, levels = self.moves(periods)
-            means[:, time] = levels @ mass.ravel()
-            masses.append(mass)
-            mass = self.push(moves, mass)
-        return means, masses
+            means[:, time] = np.nan if self._insolvent(periods, masses[time]) else levels @ masses[time].ravel()
+            np.subtract(self.push(moves, masses[time]), self._drift, out=masses[time + 1])
+        return means - (self.levels @ self.mass.ravel())[:, None], masses[:-1]
+
+    def _insolvent(self, periods: Sequence[Period], mass: Array) -> bool:
+        for period, nodes, held in zip(periods, self.nodes, mass, strict=True):
+            limits = period.value.limits
+            if max(limits.tolist()) > nodes[0] and (held * (nodes < limits[:, None] - 1e-6)).sum() > 1e-6:
+                return True
+        return False
 
 
 def _governing(start: Prices, end: Prices) -> dict[str, float]:
     """The parameters of the period that runs from one date to the next."""
-    return {name: (end if name in PAID_ON_ARRIVAL else start)[name] for name in start}
+    return {name: (end if name in RETURNS else start)[name] for name in start}

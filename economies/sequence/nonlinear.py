@@ -10,6 +10,7 @@ from agentkit.numerics.compiled import Array
 from economies.sequence.blocks import Values
 from economies.sequence.derivatives import scale
 from economies.sequence.linear import Linearisation
+from economies.sequence.system import Start
 
 _SHORTEST_STEP = 1 / 16  # of a Broyden step
 _SHORTEST_STRIDE = 1 / 32  # of the whole shock
@@ -32,10 +33,10 @@ class PathSolver:
     """Finds the paths of the unknowns that bring the targets to zero, given exogenous paths and initial values."""
 
     def __init__(
-        self, linear: Linearisation, exogenous: Mapping[str, Array], initial: Values, domains: Mapping[str, str]
+        self, linear: Linearisation, exogenous: Mapping[str, Array], start: Start, domains: Mapping[str, str]
     ) -> None:
         """`domains` says, for some outputs, what it means when they are not finite."""
-        self._linear, self._exogenous, self._initial, self._domains = linear, exogenous, initial, domains
+        self._linear, self._exogenous, self._start, self._domains = linear, exogenous, start, domains
         self._system, self._wiring = linear.system, linear.system.wiring
         self._outside: _Trial | None = None  # the last trial that left the blocks' domain
         steady = [self._system.steady[name] for name in self._wiring.unknowns]
@@ -45,7 +46,7 @@ class PathSolver:
     def solve(self, tolerance: float, iterations: int) -> dict[str, Array]:
         """Every variable's path. A shock too large to solve at once is approached in strides, each from the last."""
         reached, stride = 0.0, 1.0
-        guess, slope = self._at_rest, np.zeros_like(self._at_rest)
+        guess, slope = self._at_rest, self._linear_response()
         while True:
             share = min(reached + stride, 1.0)
             trial = self._broyden(guess + (share - reached) * slope, share, tolerance, iterations)
@@ -55,6 +56,14 @@ class PathSolver:
                 guess, slope, reached = trial.guess, (trial.guess - guess) / (share - reached), share
             elif (stride := (share - reached) / 2) < _SHORTEST_STRIDE or not self._wiring.unknowns:
                 raise SolutionError(self._failure(trial, reached))
+
+    def _linear_response(self) -> Array:
+        """The unknowns' first-order response to the exogenous paths: a first guess that saves one trial."""
+        steady, unknowns = self._system.steady, self._wiring.unknowns
+        shocks = {name: path - steady[name] for name, path in self._exogenous.items() if np.any(path != steady[name])}
+        if not (shocks and unknowns):
+            return np.zeros_like(self._at_rest)
+        return np.concatenate(list(self._linear.equilibrium(shocks, unknowns).values()))
 
     def _broyden(self, guess: Array, share: float, tolerance: float, iterations: int) -> _Trial:
         """The last trial. The inverse Jacobian is the factorised one, times a rank-one update for each step."""
@@ -91,7 +100,8 @@ class PathSolver:
             return values if share == 1 else {x: steady[x] + share * (values[x] - steady[x]) for x in values}
 
         given = {**partway(self._exogenous), **dict(zip(wiring.unknowns, guess.reshape(-1, horizon), strict=True))}
-        paths = self._system.run(wiring.order, given, horizon, partway(self._initial))
+        start = Start(partway(self._start.values), {name: share * one for name, one in self._start.departures.items()})
+        paths = self._system.run(wiring.order, given, horizon, start)
         trial = _Trial(guess, paths, np.ravel([paths[name] for name in wiring.targets]))
         if not np.isfinite(trial.error):
             self._outside = trial

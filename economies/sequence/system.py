@@ -4,7 +4,7 @@ import graphlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from economies.sequence.blocks import Block, Values
 from economies.sequence.paths import PERIODS, framed
 
 _AT_REST = 1e-8  # how closely a steady state must satisfy the blocks
-_RESERVED = ("time", "age", "shock_time", "statistic", "periods", "track", "initial", "seed", "agents")
+_RESERVED = ("time", "age", "shock_time", "statistic", "periods", "track", "initial", "seed", "agents", "type", "mass")
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,13 @@ class Wiring:
         return faults
 
 
+class Start(NamedTuple):
+    """Where a path starts: the values before period 0, with the constants; and by block, its own state's departure."""
+
+    values: Values
+    departures: Values
+
+
 class System:
     """Wired blocks at a steady state that satisfies them."""
 
@@ -144,24 +151,32 @@ class System:
         """Whether a variable has more than one number in each period."""
         return name not in self.wiring.constants and np.ndim(self.steady[name]) > 0
 
-    def run(self, names: Iterable[str], given: Values, horizon: int, initial: Values | None = None) -> dict[str, Array]:
-        """Paths after running the named blocks in turn. `given` holds values by period; other inputs stay at rest."""
-        steady, before = self.steady, initial or self.steady
+    def run(self, names: Iterable[str], given: Values, horizon: int, start: Start | None = None) -> dict[Any, Any]:
+        """Paths after running the named blocks in turn. `given` holds values by period; other inputs stay at rest.
+
+        A block's details, which are not paths, come under the key (block, detail).
+        """
+        steady, (before, departures) = self.steady, start or Start(self.steady, {})
 
         def path(name: str, periods: Any) -> Array:
             return framed(periods, horizon, steady[name], before[name])
 
         paths = {name: frozen(path(name, periods)) for name, periods in given.items()}
-        paths |= {name: steady[name] for name in self.wiring.constants}
-        for block in (self.wiring.blocks[name] for name in names):
-            for name in block.inputs:
-                if name in block.outputs:
-                    paths[name] = path(name, np.nan)
-                elif name not in paths:
-                    paths[name] = frozen(path(name, np.asarray(steady[name])[..., None]))
-            for name, value in block.evaluate(paths).items():
-                paths[name] = frozen(path(name, np.asarray(value)[PERIODS] if np.ndim(value) else value))
-        return {name: value[PERIODS] for name, value in paths.items() if name not in self.wiring.constants}
+        paths |= {name: before[name] for name in self.wiring.constants}
+        details = {}
+        for name in names:
+            block = self.wiring.blocks[name]
+            for x in block.inputs:
+                if x in block.outputs:
+                    paths[x] = path(x, np.nan)
+                elif x not in paths:
+                    paths[x] = frozen(path(x, np.asarray(steady[x])[..., None]))
+            for x, value in block.evaluate(paths, departures.get(name, 0.0)).items():
+                if x in block.outputs:
+                    paths[x] = frozen(path(x, np.asarray(value)[PERIODS] if np.ndim(value) else value))
+                else:
+                    details[name, x] = value
+        return {x: value[PERIODS] for x, value in paths.items() if x not in self.wiring.constants} | details
 
 
 def _hint(name: str, known: Iterable[str]) -> str:
