@@ -113,7 +113,10 @@ def _invert(a: Array, y: Array, price: float, crra: float) -> tuple[Array, Array
             m[r, i] = price * saved[r, i] + c[r, i]
             finite &= abs(m[r, i]) < 1e200
         for i in range(n + 1):
-            ordered &= m[r, i + 1] >= m[r, i]
+            if m[r, i + 1] < m[r, i]:  # by rounding at a natural limit, or because value is not concave
+                rounding = m[r, i] - m[r, i + 1] < 1e-13 * abs(m[r, i])
+                m[r, i + 1] = m[r, i] if rounding else m[r, i + 1]
+                ordered &= rounding
         finite &= c[r, n // 2] > 1e-14 * (m[r, n // 2] - m[r, 0])
     return m, c, saved, finite, ordered
 

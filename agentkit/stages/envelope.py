@@ -33,7 +33,7 @@ def upper_envelope(x: Array, y: Array, chosen: Array, crra: float) -> tuple[Arra
 def _best_branches(nodes: Array, crra: float) -> Array:
     x, y = nodes[:2]
     # By the envelope theorem, value differences are integrals along the path. Summed from the top, they keep precision.
-    gains = marginal_integral(np.diff(x), y[:-1], y[1:], crra)
+    gains = np.clip(marginal_integral(np.diff(x), y[:-1], y[1:], crra), -1e300, 1e300)
     path = np.vstack([nodes, np.append(-np.cumsum(gains[::-1])[::-1], 0)])
     edges = [0, *(np.flatnonzero(np.diff(x) < 0) + 1), len(x)]
     best, *others = [path[:, low:high] for low, high in itertools.pairwise(edges) if x[high - 1] > x[low]]
@@ -52,7 +52,7 @@ def _join(left: Array, right: Array, crra: float) -> Array:
         lead = _along(right, points, crra)[3] - _along(left, points, crra)[3]
         if not lead[-1] > 0 and right[0, -1] <= left[0, -1]:
             return left
-        first = min(int((lead <= 0).sum()), len(points) - 1)
+        first = int((lead > 0).argmax()) if lead.max() > 0 else len(points) - 1
         low, high = points[first - 1] if first else low, points[first]
     bracketed = first and lead[first] > 0
     crossing = np.array([low + (high - low) * lead[first - 1] / (lead[first - 1] - lead[first]) if bracketed else high])

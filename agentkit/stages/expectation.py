@@ -26,7 +26,7 @@ def expect(
     """Nodes z, and there (Σ_j chance_j scale_j^power y(scale_j z + shift_j)^-crra)^(-1/crra), for each row.
 
     Outcome j stays in its row of (x, y), or if `switching` goes to state j. A table with fewer rows than
-    another repeats. The nodes are `grid` above the lowest feasible z, and the kinks that all outcomes share.
+    another repeats. The nodes start at the lowest feasible z, and include the kinks that all outcomes share.
     """
     rows, nodes = max(len(x), len(chance)), chance.shape[1]
     source, weight = np.empty((rows, nodes), np.int64), np.empty((rows, nodes))
@@ -40,7 +40,7 @@ def expect(
         starts[r] = _lowest(x, source[r], scale[t], shift[t], chance[t], floor)
         counts[r] = _kinks(x, y, source[r], scale[t], shift[t], chance[t], starts[r], grid, extra_kinks, kinks[r])
 
-    size = grid.size + 4 * max(counts)
+    size = grid.size * (1 + _borrows(min(starts), grid)) + 4 * max(counts)
     z, out = np.empty((rows, size)), np.zeros((rows, size))
     probes, least, marginal = np.empty(size), np.empty(size), np.empty(nodes * size)
     for r in range(rows):
@@ -164,15 +164,26 @@ def _insert(found: Array, count: int, point: float, gap: float) -> int:
 
 
 @kernel
+def _borrows(start: float, grid: Array) -> bool:
+    return start < -grid[grid.size // 4]
+
+
+@kernel
 def place_nodes(start: float, grid: Array, kinks: Array, nodes: Array, probes: Array) -> None:
     """The grid above `start`, with each kink four times, continued upward to fill the row.
 
+    If `start` is well below 0, the grid begins at 0, and debts get as many nodes again, dense at both ends.
     Two of the four are probed just left of the kink and two just right: if the marginal value jumps there,
     a choice that comes before will turn the jump into a flat stretch, with a kink at each end.
     """
     filled = k = 0
-    for i in range(grid.size):
-        node = start + grid[i]
+    debts = grid.size * _borrows(start, grid)
+    for i in range(debts + grid.size):
+        if i <= debts and debts:
+            t = i / (debts + 1)
+            node = start * (1 - t) ** 2 / (t**3 + (1 - t) ** 2)
+        else:
+            node = grid[i - debts] + (0.0 if debts else start)
         while k < kinks.size and kinks[k] <= node:
             nudge = 1e-12 * abs(kinks[k]) + 1e-100
             for copy in range(4):
