@@ -1,0 +1,183 @@
+"""HARK's vocabulary: what each name is called here, which names make no difference, and which are refused."""
+
+import re
+from typing import Any
+
+from agentkit.errors import ParameterError, nearest, warn
+
+# HARK's parameter, and the native one that it sets, alone or with others.
+PARAMETERS = {
+    "CRRA": "crra",
+    "DiscFac": "discount",
+    "LivPrb": "survival",
+    "PermGroFac": "growth",
+    "Rfree": "interest",
+    "Rsave": "interest",
+    "Rboro": "borrowing_interest",
+    "BoroCnstArt": "borrowing_limit",
+    "PermShkStd": "perm_std",
+    "TranShkStd": "tran_std",
+    "UnempPrb": "unemp_prob",
+    "IncUnemp": "unemp_income",
+    "UnempPrbRet": "unemp_prob",
+    "IncUnempRet": "unemp_income",
+    "T_retire": "perm_std",
+    "PermShkCount": "perm_nodes",
+    "TranShkCount": "tran_nodes",
+    "RiskyCount": "shock_nodes",
+    "RiskyAvg": "premium",
+    "RiskyStd": "risky_std",
+    "sim_common_Rrisky": "common_returns",
+    "MrkvArray": "markov_matrix",
+    "Mrkv_p11": "markov_matrix",
+    "Mrkv_p22": "markov_matrix",
+    "MrkvPrbsInit": "initial_state",
+    "cycles": "horizon",
+    "T_cycle": "horizon",
+    "kLogInitMean": "initial_wealth",
+    "kLogInitStd": "initial_wealth",
+    "kNrmInitCount": "initial_wealth",
+    "pLogInitMean": "initial_permanent",
+    "pLogInitStd": "initial_permanent",
+    "pLvlInitCount": "initial_permanent",
+    "NewbornTransShk": "initial_transitory",
+    "aXtraCount": "grid_points",
+    "aXtraMax": "grid_max",
+    "tolerance": "tolerance",
+}
+
+# HARK's simulated variable, and the native ones from which it follows. A name with one source is that variable.
+VARIABLES = {
+    "mNrm": ("m",),
+    "cNrm": ("c",),
+    "aNrm": ("a",),
+    "bNrm": ("b",),
+    "Share": ("share",),
+    "Mrkv": ("state",),
+    "TranShk": ("theta",),
+    "pLvl": ("p",),
+    "aLvl": ("a", "p", "age"),
+    "kNrm": ("k", "psi", "age"),
+    "PermShk": ("psi", "age"),
+    "Risky": ("excess_return", "age"),
+    "Adjust": ("age",),
+    "t_age": ("age",),
+    "t_cycle": ("age",),
+    "who_dies": ("age",),
+}
+
+# Settings of HARK's numerical methods and of its reports. They leave the economics as it is.
+NUMERICAL = (
+    *("aXtraMin", "aXtraNestFac", "aXtraExtra", "aXtraGrid", "CubicBool", "vFuncBool", "MaxKinks", "ShareCount"),
+    *("ShareGrid", "ShareLimit", "ShareAugFac", "PortfolioBisect", "IndepDstnBool", "verbose", "quiet"),
+)
+# HARK's own life-cycle dictionary holds these, and HARK 0.17.2 reads none of them.
+OBSOLETE = {
+    "aNrmInitMean": "kLogInitMean",
+    "aNrmInitStd": "kLogInitStd",
+    "pLvlInitMean": "pLogInitMean",
+    "pLvlInitStd": "pLogInitStd",
+    "P0": "pLogInitMean",
+}
+
+_STAGES = "subclass agentkit.IndShockConsumer and give it your own stages(now), or use agentkit.BellmanAgent"
+_SHOCKS = "subclass agentkit.IndShockConsumer and define permanent_shock(now) and transitory_shock(now)"
+_RETURNS = "subclass agentkit.PortfolioConsumer and define excess_return(now)"
+_BIRTH = "give initial_wealth, initial_permanent and initial_state to to_native().replace(...), or define birth(now)"
+_HISTOGRAM = "call to_native().distribution()"
+_ECONOMY = "put the agent in a sequence-space economy, and call its jacobian or transition"
+
+# Options that are supported at one value only: that value, and the native way to the others.
+FIXED: dict[str, tuple[Any, str]] = {
+    "AdjustPrb": (1.0, _STAGES),
+    "DiscreteShareBool": (False, _STAGES),
+    "RiskyShareFixed": (None, "give the stage agentkit.stages.Return a Discrete of the portfolio's returns"),
+    "global_markov": (False, "use an economy with aggregate shocks, such as economies.WinberryEconomy"),
+    "neutral_measure": (False, _HISTOGRAM),
+    "PerfMITShk": (False, _ECONOMY),
+    "HistoryEarly": (False, "call to_native().simulate()"),
+}
+
+# Objects and methods through which a HARK user changes the model, and the native way to do so.
+HOOKS = {
+    **dict.fromkeys(("IncShkDstn", "PermShkDstn", "TranShkDstn", "IncomeDstn", "get_shocks"), _SHOCKS),
+    **dict.fromkeys(("RiskyDstn", "ShockDstn", "get_Risky", "RiskyAvgTrue", "RiskyStdTrue"), _RETURNS),
+    **dict.fromkeys(("kNrmInitDstn", "pLvlInitDstn", "MrkvInitDstn", "sim_birth"), _BIRTH),
+    **dict.fromkeys(("sim_death", "get_mortality"), "set survival, by age and Markov state"),
+    **dict.fromkeys(("get_Rport", "get_Rfree"), "set interest and borrowing_interest, or use the stage Return"),
+    **dict.fromkeys(("get_markov_states", "MrkvNow"), "set markov_matrix, or use the stage Switch"),
+    **dict.fromkeys(("solution_terminal", "update_solution_terminal"), "set bequest_weight, or " + _STAGES),
+    **dict.fromkeys(("solve_one_period", "solver", "sim_one_period", "transition", "get_states"), _STAGES),
+    **dict.fromkeys(("get_controls", "get_poststates", "AdjustDstn", "get_Adjust", "update_timing"), _STAGES),
+    **dict.fromkeys(("reset_rng", "RNG", "read_shocks_from_history"), "give a seed to to_native().simulate()"),
+    **dict.fromkeys(("newborn_init_history", "state_prev"), "read the row before in to_native().simulate()"),
+    "construct": "compute the parameters in pre_solve, or in a native subclass's check()",
+}
+# Tools of HARK's that the adapter lacks.
+TOOLS = {
+    **dict.fromkeys(("make_basic_SSJ", "calc_impulse_response_manually", "calc_jacobian"), _ECONOMY),
+    **dict.fromkeys(("initialize_sym", "calc_transition_matrix", "calc_ergodic_dist"), _HISTOGRAM),
+    **dict.fromkeys(("symulate", "export_to_df"), "call to_native().simulate(), whose result has to_dataframe()"),
+    **dict.fromkeys(("make_euler_error_func", "calc_limiting_values"), "call to_native().diagnose()"),
+    "find_target": "read to_native().solve().target_m",
+}
+
+# The functions with which HARK builds its objects from parameters, and whose results the native agent reproduces.
+_STOCK = {
+    "IncShkDstn": "construct_(markov_)?lognormal_income_process_unemployment",
+    "PermShkDstn": "get_PermShkDstn_from_IncShkDstn(_markov)?",
+    "TranShkDstn": "get_TranShkDstn_from_IncShkDstn(_markov)?",
+    "kNrmInitDstn": "make_lognormal_kNrm_init_dstn",
+    "pLvlInitDstn": "make_lognormal_pLvl_init_dstn",
+    "solution_terminal": "make_(basic_CRRA|portfolio|markov)_solution_terminal",
+    "RiskyDstn": "make_lognormal_RiskyDstn",
+    "ShockDstn": "combine_IncShkDstn_and_RiskyDstn",
+    "AdjustDstn": "make_AdjustDstn",
+    "MrkvArray": "make_simple_binary_markov",
+    "MrkvInitDstn": "make_MrkvInitDstn",
+}
+
+
+def unsupported(what: str, way: str) -> str:
+    return f"agentkit.hark does not support {what}. The native way: {way}."
+
+
+def check_option(name: str, value: Any) -> None:
+    """Refuse a setting that would change HARK's economics and not ours."""
+    if name in HOOKS and not (name == "solution_terminal" and value is None):
+        raise ParameterError(unsupported(f"setting {name}", HOOKS[name]))
+    if name in FIXED:
+        only, way = FIXED[name]
+        if any(entry != only for entry in (value if hasattr(value, "__len__") else [value])):
+            raise ParameterError(unsupported(f"{name}={value!r}, only {name}={only!r}", way))
+    if name == "constructors":
+        for built, function in value.items():
+            if function is not None and built not in NUMERICAL and not _is_stock(built, function):
+                way = HOOKS.get(built, f"compute {built} yourself, and pass it as a parameter")
+                raise ParameterError(unsupported(f"another function in constructors[{built!r}]", way))
+
+
+def _is_stock(built: str, function: Any) -> bool:
+    origin = f"{getattr(function, '__module__', '')}:{getattr(function, '__name__', '')}"
+    return built in _STOCK and re.fullmatch(rf"HARK\..*:{_STOCK[built]}", origin) is not None
+
+
+def misspelt(name: str, known: list[str]) -> str | None:
+    """The parameter that an unknown name was probably meant to be: by a slip of a letter, or by its native name."""
+    native = next((theirs for theirs, ours in PARAMETERS.items() if ours == name and theirs in known), None)
+    return native or nearest(name, (one for one in known if abs(len(one) - len(name)) <= 1), cutoff=0.85)
+
+
+def warn_unread(owner: str, name: str, meant: str | None) -> None:
+    hint = f" Did you mean {meant!r}?" if meant else ""
+    warn(f"{owner} does not read {name!r}, and neither does HARK's.{hint}", UserWarning)
+
+
+def with_legend(message: str, known: Any) -> str:
+    """A native agent's message, with HARK's names for the parameters that it mentions."""
+    words, meanings = set(re.findall(r"\w+", message)), dict[str, list[str]]()
+    for theirs, ours in PARAMETERS.items():
+        if ours in words and theirs in known and theirs not in words:
+            meanings.setdefault(ours, []).append(theirs)
+    legend = "; ".join(f"{ours} is set by {', '.join(theirs)}" for ours, theirs in meanings.items())
+    return f"{message} (Here {legend}.)" if legend else message
