@@ -54,7 +54,7 @@ class MarketEconomy(Economy, ABC):
 
     agent: AgentType | Population = parameter(MarkovConsumer(), convert=as_households, doc="The households")
     market_tolerance: float = parameter(
-        1e-8, at_least=1e-12, below=1, doc="Largest excess demand, relative to its response to the prices"
+        1e-7, at_least=1e-12, below=1, doc="Largest excess demand, relative to its response to the prices"
     )
 
     variables: ClassVar[Mapping[str, str]] = {}
@@ -200,18 +200,19 @@ class MarketEconomy(Economy, ABC):
 
     def _cleared(self, stretch: float) -> Equilibrium:
         """Find the prices roughly on a coarse grid, and refine them on the true one, where most time goes."""
-        ranges = self._ranges()
+        ranges, members = self._ranges(), members_of(self.agent)
         trials = Trials(lambda point: self._members(ranges.prices(point)), stretch)
-        tolerance = min(self.market_tolerance, *(10 * one.agent.tolerance for one in members_of(self.agent)))
+        tolerances = self.market_tolerance, min(self.market_tolerance, *(one.agent.tolerance for one in members))
 
         def excess(point: Array, precision: float, coarse: bool = False) -> dict[str, float]:
             return self._excess(ranges.prices(point), trials.census(point, precision, coarse))
 
-        fine = Search(ranges, excess, precision=1e-7)
+        rough = Search(ranges, functools.partial(excess, coarse=True), precision=3e-2)
         try:
-            point = fine.refine(Search(ranges, functools.partial(excess, coarse=True)).locate(0.02), tolerance)
+            point = Search(ranges, excess, precision=1e-4).refine(rough.locate(0.25), *tolerances)
         except SolutionError:
-            point = fine.refine(fine.locate(1e-5), tolerance)
+            careful = Search(ranges, excess, precision=1e-7)
+            point = careful.refine(careful.locate(1e-5), *tolerances)
         return self._outcome(ranges.prices(point), trials.latest)
 
     def _price(self, prices: Mapping[str, float]) -> Now:

@@ -10,7 +10,6 @@ import numpy as np
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.numerics.compiled import Array
 
-ROUGH = 1e-4  # precision of the households' solutions while a root is being located
 _FAR = 16.0  # within 1e-7 of the end of a range
 _PROBE = 0.05
 
@@ -61,7 +60,7 @@ class Root(NamedTuple):
 class Search:
     """Locates a root from afar, with `precision` in the households' solutions, and then refines it."""
 
-    def __init__(self, ranges: Ranges, excess: Excess, precision: float = ROUGH) -> None:
+    def __init__(self, ranges: Ranges, excess: Excess, precision: float) -> None:
         self.ranges, self.excess, self.precision = ranges, excess, precision
         self.seen: dict[tuple[float, ...], Mapping[str, float] | BaseException] = {}
 
@@ -69,14 +68,19 @@ class Search:
         """A root to within about `width`."""
         count = len(self.ranges.ends)
         point = np.array([self._bracketed(width)]) if count == 1 else self._newton(count, width)
+        if count == 1 and (root := self._interpolated(point[0], width)):
+            return root
         slopes = self._slopes(point)
         return Root(point - np.clip(_solved(slopes, self._at(point)), -width, width), slopes)
 
-    def refine(self, root: Root, tolerance: float) -> Array:
-        """Broyden's method, until no excess demand is above `tolerance` times its steepest slope."""
+    def refine(self, root: Root, tolerance: float, final: float) -> Array:
+        """Broyden's method, until no excess demand is above `tolerance` times its steepest slope.
+
+        The households' precision rises as the root nears, and is at least `final` at the point returned.
+        """
         point, slopes = root.point, root.slopes.copy()
-        scale, final = np.abs(slopes).max(axis=1), max(0.1 * tolerance, 1e-13)
-        precision, last, best, stalls = max(1e-2 * self.precision, final), None, math.inf, 0
+        scale = np.abs(slopes).max(axis=1)
+        precision, last, best, stalls = max(self.precision, final), None, math.inf, 0
         while stalls < 8:
             try:
                 demands = self.excess(point, precision)
@@ -86,14 +90,17 @@ class Search:
             size = np.abs(values / scale).max()
             if size <= tolerance and precision <= final:
                 return point
-            if last is not None and np.abs((values - last[1]) / scale).max() > 100 * last[2]:  # more than noise
+            if last is not None and np.abs((values - last[1]) / scale).max() > 3 * last[2]:  # more than noise
                 moved = point - last[0]
                 slopes += np.outer(values - last[1] - slopes @ moved, moved) / max(moved @ moved, 1e-300)
             if size > 0.7 * best:  # perhaps the households' own error is in the way
                 stalls, final = stalls + 1, max(final / (10 if size < 1e4 * final else 1), 1e-13)
-            last, best, step = (point, values, precision), min(best, size), _solved(slopes, values)
+                precision = max(precision / 10, final)
+            last, step = (point, values, precision), _solved(slopes, values)
             point = np.clip(point - step / max(1, np.abs(step).max()), -_FAR, _FAR)
-            precision = max(min(precision, 1e-2 * size**2), final)
+            expected = size * min(best, 0.1)  # of the next residual, by the secant rule
+            precision = final if expected < tolerance else max(min(precision, expected / 100), final)
+            best = min(best, size)
         assert last is not None
         raise SolutionError(
             f"The markets do not clear to market_tolerance ({tolerance:g}). {self._report(last[0], demands)} Demand "
@@ -161,6 +168,20 @@ class Search:
             "Widen the range, or change the parameters; if households would hold more than their grid allows, "
             "raise grid_max."
         )
+
+    def _interpolated(self, near: float, width: float) -> Root | None:
+        """The root of a parabola through the points already tried, if three lie well placed around it."""
+        points = [near]
+        for (z,) in sorted(self.seen, key=lambda key: abs(key[0] - near)):
+            if _PROBE < min(abs(z - other) for other in points) < 1.6 and math.isfinite(self._one(z)):
+                points.append(z)
+        if len(points) < 3 or width < _PROBE:
+            return None
+        level, slope, bend = np.linalg.solve(np.vander(np.array(points[:3]) - near, 3, True), [*map(self._one, points[:3])])
+        if not (abs(level) < width * abs(slope) and abs(bend) < abs(slope)):
+            return None
+        move = -level / (slope - bend * level / slope)
+        return Root(np.array([near + move]), np.array([[slope + 2 * bend * move]]))
 
     def _walk(self, start: float, direction: int) -> tuple[float, float]:
         """Two points with a change of sign between them; or else the last that was feasible, and the end beyond it."""

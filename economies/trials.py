@@ -9,19 +9,22 @@ from agentkit.agent import AgentType
 from agentkit.core.members import Member, about
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.numerics.compiled import Array
+from agentkit.numerics.fixed_point import fixed_point
 from economies.census import Census
 from economies.price_search import NoHouseholds
 
-_COARSE_POINTS = 40
+_COARSE_POINTS = 32
 _COARSE_ITERATIONS = 3000
+_BULK = 0.99
 
 
 class _Trial(NamedTuple):
-    """Each member's value and mass at one point of the search."""
+    """Each member's value and mass at one point of the search, and the level below which the bulk of it lies."""
 
     point: Array
     values: list[Any]
     masses: list[Array]
+    reaches: list[float]
 
 
 class Trials:
@@ -48,16 +51,21 @@ class Trials:
     def _solved(self, point: Array, precision: float | None, coarse: bool) -> Census:
         own = self.earlier[coarse]
         near, weights = _neighbours(own or self.earlier[True], point)
-        members, values, masses = [], [], []
+        members, values, masses, reaches = [], [], [], []
         for i, member in enumerate(self.facing(point)):
             with about(member.name):
                 agent = self._tuned(member.agent, precision or member.agent.tolerance, coarse)
-                life = agent._solved(_mixed([trial.values[i] for trial in near], weights))
+                value = _mixed([trial.values[i] for trial in near], weights)
+                if agent.tolerance > member.agent.tolerance:
+                    _solve_roughly(agent, value, near[0].reaches[i] if near else 0.0)
+                life = agent._solved(value)
                 guess = np.tensordot(weights, [trial.masses[i] for trial in near], 1) if own else None
-                masses.append(agent._histogram(guess, max(agent.tolerance, 1e-12)).cross_section)
+                found = agent._histogram(guess, max(agent.tolerance / (1 if coarse else 30), 1e-12))
+            masses.append(found.cross_section)
+            reaches.append(found.nodes[0, masses[-1].sum(axis=(0, 1)).cumsum().searchsorted(_BULK)])
             members.append(member._replace(agent=agent))
             values.append(life.periods[0].value)
-        own[:] = [*own[-point.size - 4 :], _Trial(point, values, masses)]
+        own[:] = [*own[-point.size - 4 :], _Trial(point, values, masses, reaches)]
         self.latest = Census(members)
         return self.latest
 
@@ -71,9 +79,19 @@ class Trials:
         return agent.replace(**changes)
 
 
+def _solve_roughly(agent: AgentType, guess: Any, reach: float) -> None:
+    """Solve to the agent's tolerance, however loose, up to `reach`: the rules of the very rich settle last."""
+    life = agent._plan()
+    if life.endless:
+        agent._require_solution()
+        reach, slack = max(reach, 10 * life.unit), agent.tolerance / 1e-6
+        fixed_point(life._sweep, life._sweep(guess), lambda one: slack * one.units(reach), 1e-6, agent.max_iterations)
+        life.solved = True
+
+
 def _neighbours(trials: Sequence[_Trial], point: Array) -> tuple[list[_Trial], Array]:
     """The nearest trials, and the weights that interpolate between them at the point."""
-    near = sorted(reversed(trials), key=lambda trial: np.abs(trial.point - point).max())[: point.size + 1]
+    near = sorted(trials[::-1], key=lambda trial: np.abs(trial.point - point).max())[: point.size + 1]
     if len(near) > 1:
         moves = np.array([trial.point - near[0].point for trial in near[1:]])
         weights = np.linalg.lstsq(moves.T, point - near[0].point)[0]

@@ -152,7 +152,7 @@ class JointPanel:
             if variable == "type":
                 return self.types()[living]
             if variable == "person":
-                return np.concatenate([self._person(block.person, *part) for *part, block in blocks])[living]
+                return np.concatenate([self._person(block.person, at, one) for at, one, block in blocks])[living]
             values = [np.broadcast_to(block.recorded(variable), block.age.shape) for _, _, block in blocks]
             return np.concatenate(values)[living]
 

@@ -24,7 +24,6 @@ class MarkovConsumer(Saver):
 
     interest = 1.02
     markov_matrix = _CHAIN.markov_matrix
-    tolerance = 1e-9
     wage: ArrayLike = parameter(1.0, above=0, over="ages", doc="Pay for a unit of endowment")
     income: ArrayLike = parameter(_CHAIN.income, at_least=0, over=("states", "ages"), doc="Endowment in each state")
 

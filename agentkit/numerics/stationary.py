@@ -16,6 +16,7 @@ from agentkit.numerics.histogram import Transition
 
 _BASIS = 50  # vectors that GMRES keeps
 _RESTARTS = 12
+_SLOWEST = 1e7  # periods to settle, beyond which a residual says too little
 _ROUNDING = 1e-15  # of the total mass: no residual is known to be smaller
 
 
@@ -85,10 +86,11 @@ def _iterated(
         residual, total = sweeps.moved(mass) - arrived, abs(mass.sum())
         size = np.abs(residual).sum() / total
         # The error is the residual times the periods that mass takes to settle, which the last correction measured.
-        if size <= _ROUNDING and not restart or restart and max(size, _ROUNDING) * slowest < tolerance:
+        if size <= _ROUNDING or restart and size * slowest < tolerance:
             unique = newborn is not None or _all_reach(*sweeps.moves, sweeps.into, int(np.abs(arrived).argmax()))
-            return mass if unique and np.minimum(mass / mass.sum(), 0).sum() > -tolerance else None
-        if not size > _ROUNDING:
+            sound = slowest < _SLOWEST and np.minimum(mass / mass.sum(), 0).sum() > -max(tolerance, 1e-10)
+            return mass if unique and sound else None
+        if not math.isfinite(size):
             return None
         correction, settling = _gmres(sweeps, residual, 0.3 * tolerance / size, slowest)
         arrived, slowest = arrived + correction, settling
