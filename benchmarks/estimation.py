@@ -1,12 +1,10 @@
 """One evaluation of the life-cycle objective beside HARK, and the cost of a bootstrap."""
 
-from importlib import resources
-
 import numpy as np
-import pandas as pd
 from HARK.ConsumptionSaving.ConsIndShockModel import IndShockConsumerType
 
 from benchmarks.harness import ROOT, compare, in_new_process, reference, shown
+from benchmarks.households import PROFILES, hark_life_cycle
 from estimation import life_cycle
 
 SURVEY = ROOT.parent / "shared" / "data" / "scf_wealth_income.csv"
@@ -47,31 +45,10 @@ class HarkConsumer(IndShockConsumerType):
 
 def hark_medians():
     """HARK's version of the moments, as a function of the two parameters. Its grid is its default."""
-    profiles = pd.read_csv(resources.files("estimation") / "life_cycle_profiles.csv")
-    agent = HarkConsumer(
-        cycles=1,
-        T_cycle=len(profiles),
-        Rfree=[1.03] * len(profiles),
-        PermGroFac=list(profiles.growth),
-        LivPrb=list(profiles.survival),
-        PermShkStd=list(profiles.perm_std),
-        TranShkStd=list(profiles.tran_std),
-        UnempPrb=0.005,
-        IncUnemp=0.0,
-        T_retire=int((profiles.unemp_prob > 0).sum()),
-        UnempPrbRet=0.0,
-        IncUnempRet=0.0,
-        AgentCount=10_000,
-        T_sim=36,
-        track_vars=["bNrm"],
-        quiet=True,
-    )
-    agent.del_from_time_inv("DiscFac")
-    agent.add_to_time_vary("DiscFac")
-    agent.check_restrictions = lambda: None  # it cannot check a discount factor that varies by age
+    agent = hark_life_cycle(HarkConsumer, AgentCount=10_000, T_sim=36, track_vars=["bNrm"])
 
     def medians(crra, discount):
-        agent.CRRA, agent.DiscFac = crra, list(discount * profiles.discount_profile.to_numpy())
+        agent.CRRA, agent.DiscFac = crra, list(discount * PROFILES.discount_profile.to_numpy())
         agent.solve()
         agent.initialize_sim()
         agent.simulate()
