@@ -34,6 +34,8 @@ def _fit(x: Array, y: Array, pieces: Array) -> None:
             start = 2 * s - end if width[i + 2] > 0 else s
         if width[i + 2] <= 0:
             end = 2 * s - start
+        if 4 * i > n > 16 and width[i + 1] > 0.55 * (x[i] - x[0]):
+            start = end = s  # cubics across a sparse tail would feed a sawtooth into an iteration
         pieces[i, 0], pieces[i, 1], pieces[i, 2], pieces[i, 3] = x[i], x[i + 1], y[i], start
         pieces[i, 4] = (3 * s - 2 * start - end) * inverse[i + 1]
         pieces[i, 5] = (start + end - 2 * s) * inverse[i + 1] * inverse[i + 1]
