@@ -73,6 +73,8 @@ class Population(Model):
         whole = self._each(lambda agent: agent.distribution())
         weights = xr.DataArray(np.ravel(self.shares), dims="type") * whole.get("alive", 1.0)
         whole["mass"] = whole.mass.copy(data=(whole.mass * (weights / weights.sum("type")).fillna(0)).values)
+        if "alive" in whole:
+            whole["alive"] = weights.sum("type").assign_attrs(whole.alive.attrs)
         return self._result(*unpacked(whole))
 
     def simulate(

@@ -83,7 +83,7 @@ class Census:
             result = member.agent.distribution()
             mass: Array = member.share * member.agent._histogram().cross_section
             result["mass"] = result.mass.copy(data=mass.reshape(result.mass.shape))
-            return result
+            return result.drop_vars("alive", errors="ignore")
 
         return self._joined(weighted)
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from agentkit.errors import ParameterError, unknown_name
+from economies.market_plots import plot_distribution, plot_lorenz, plot_schedule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_path", "plot_profile", "plot_response"]
+__all__ = ["plot_distribution", "plot_lorenz", "plot_path", "plot_profile", "plot_response", "plot_schedule"]
 
 Names = str | Iterable[str]
 

@@ -1,11 +1,13 @@
 """Households solved at one set of prices after another, each time starting from the nearest earlier solutions."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agentkit.agent import AgentType
+from agentkit.core.life import Life
 from agentkit.core.members import Member, about
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.numerics.compiled import Array
@@ -55,10 +57,8 @@ class Trials:
         for i, member in enumerate(self.facing(point)):
             with about(member.name):
                 agent = self._tuned(member.agent, precision or member.agent.tolerance, coarse)
-                value = _mixed([trial.values[i] for trial in near], weights)
-                if agent.tolerance > member.agent.tolerance:
-                    _solve_roughly(agent, value, near[0].reaches[i] if near else 0.0)
-                life = agent._solved(value)
+                reach = (near[0].reaches[i] if near else 0.0) if agent.tolerance > member.agent.tolerance else None
+                life = _solved(agent, _mixed([trial.values[i] for trial in near], weights), reach)
                 guess = np.tensordot(weights, [trial.masses[i] for trial in near], 1) if own else None
                 found = agent._histogram(guess, max(agent.tolerance / (1 if coarse else 30), 1e-12))
             masses.append(found.cross_section)
@@ -79,14 +79,23 @@ class Trials:
         return agent.replace(**changes)
 
 
-def _solve_roughly(agent: AgentType, guess: Any, reach: float) -> None:
-    """Solve to the agent's tolerance, however loose, up to `reach`: the rules of the very rich settle last."""
+def _solved(agent: AgentType, guess: Any, reach: float | None) -> Life:
+    """The agent's life, from a guess if that works, and otherwise from nothing.
+
+    Given a `reach`, the tolerance holds only up to there, and may be very loose: the rules of the rich settle last.
+    """
     life = agent._plan()
-    if life.endless:
+    if life.endless and (guess is not None or reach is not None):
         agent._require_solution()
-        reach, slack = max(reach, 10 * life.unit), agent.tolerance / 1e-6
-        fixed_point(life._sweep, life._sweep(guess), lambda one: slack * one.units(reach), 1e-6, agent.max_iterations)
-        life.solved = True
+        with contextlib.suppress(SolutionError):
+            if reach is None:
+                life.solve(agent.tolerance, agent.max_iterations // 4, guess)
+            else:
+                level, slack = max(reach, 10 * life.unit), agent.tolerance / 1e-6
+                start = life._sweep(guess)
+                fixed_point(life._sweep, start, lambda one: slack * one.units(level), 1e-6, agent.max_iterations // 4)
+                life.solved = True
+    return agent._solved()
 
 
 def _neighbours(trials: Sequence[_Trial], point: Array) -> tuple[list[_Trial], Array]:

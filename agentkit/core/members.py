@@ -47,7 +47,11 @@ def stacked(results: Mapping[str, xr.Dataset]) -> xr.Dataset:
         part = part.reset_coords(sorted(grids & set(part.coords), key=str))
         if has_states and "state" not in part.dims and "mass" in part:
             part["mass"] = part.mass.expand_dims(state=[0], axis=-2)
-        parts[i] = part.pad(point=(0, points - part.sizes["point"])) if points else part
+        if points > (own := part.sizes.get("point", 0)):  # the top of a shorter grid repeats
+            part = part.isel(point=np.minimum(np.arange(points), own - 1))
+            if "mass" in part:
+                part.mass[..., own:] = 0
+        parts[i] = part
     whole = xr.concat(parts, "type", data_vars="all", coords="minimal", compat="override", join="outer")
     for name in {"mass", "alive"} & set(whole):
         whole[name] = whole[name].fillna(0)
