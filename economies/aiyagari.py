@@ -28,7 +28,10 @@ class AiyagariEconomy(Firm, MarketEconomy, SequenceEconomy):
     The steady state is found by market clearing, and the dynamics in sequence space.
     """
 
-    variables = {name: VARIABLES[name] for name in ("Y", "C", "I", "K", "r", "w")} | {"L": "labour"}
+    variables = {name: VARIABLES[name] for name in ("Y", "C", "I", "K", "r", "w")} | {
+        "L": "labour",
+        "A": "households' assets",
+    }
 
     def check(self) -> None:
         super().check()
@@ -60,7 +63,7 @@ class AiyagariEconomy(Firm, MarketEconomy, SequenceEconomy):
         L = mean.income
         K = self._capital_demand(price.r, L)
         Y, _, w = self._production(K, L, self.tfp)
-        return {"w": w, "K": K, "L": L, "Y": Y, "C": mean.c, "I": self._investment(K, K)}
+        return {"w": w, "K": K, "A": mean.a, "L": L, "Y": Y, "C": mean.c, "I": self._investment(K, K)}
 
     def _implied_residuals(self, values: Mapping[str, float], mean: Means) -> dict[str, float]:
         # What the dead leave, less what newborns bring, goes to no household.
