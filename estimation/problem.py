@@ -153,16 +153,15 @@ def simulation_options(model: Any, simulation: Mapping[str, Any] | None) -> dict
     if not isinstance(simulation, Mapping | None):
         raise ParameterError('simulation must hold the arguments of simulate, as in {"agents": 10_000, "seed": 0}.')
     options = dict(simulation or {})
-    taken: list[str] = []
-    for method in (vars(cls)["simulate"] for cls in type(model).__mro__ if "simulate" in vars(cls)):
-        own = list(inspect.signature(method).parameters.values())[1:]
-        taken += [one.name for one in own]
-        if not any(one.kind is one.VAR_KEYWORD for one in own):  # else it hands the rest to its parent
-            for name in options.keys() - taken:
-                raise ParameterError(unknown_name(f"{type(model).__name__}.simulate", "argument", name, taken))
+    methods = (vars(cls)["simulate"] for cls in type(model).__mro__ if "simulate" in vars(cls))
+    for depth, method in enumerate(methods):
+        taken = inspect.signature(method).parameters
+        if "seed" in taken:
+            options.setdefault("seed", 0)
+        if all(one.kind is not one.VAR_KEYWORD for one in taken.values()):  # else it may hand a seed to its parent
+            if depth == 0 and (unknown := sorted(options.keys() - taken.keys())):
+                raise ParameterError(unknown_name(method.__qualname__, "argument", unknown[0], list(taken)[1:]))
             break
-    if "seed" in taken:
-        options.setdefault("seed", 0)
     if "seed" in options:
         options["seed"] = whole_number("The simulation's seed", options["seed"], at_least=0)
     return options

@@ -125,6 +125,14 @@ def test_every_evaluation_has_the_same_draws_even_if_no_seed_is_given():
         )
 
 
+def test_a_model_may_take_keywords_that_its_parent_does_not():
+    class Shifted(Line):
+        def simulate(self, **paths):
+            return {"y": super().simulate()["y"] + paths["shift"]}
+
+    assert line_estimator(Shifted(), simulation={"shift": 1}).objective() == line_estimator().objective(level=1.5)
+
+
 def test_moments_that_draw_on_their_own_are_noticed():
     rng = np.random.default_rng(0)
     estimator = line_estimator(moments=lambda result: result["y"] + 0.01 * rng.standard_normal(4), covariance=None)

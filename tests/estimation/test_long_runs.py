@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 from toys import COVARIANCE, TARGET, Line, NoisyLine, least_squares, line_estimator
 
-from agentkit import ParameterError
-from estimation import DataError, estimates_table, summary
+from agentkit import IndShockConsumer, ParameterError
+from estimation import DataError, Estimator, estimates_table, summary
 
 STORED = Path(__file__).parent / "stored"
 DATA = pd.DataFrame(TARGET + np.random.default_rng(0).normal(size=(50, 4)), columns=list("abcd"))
@@ -70,6 +70,13 @@ def test_local_workers_give_the_serial_results_on_their_share_of_the_cores():
         xr.testing.assert_identical(parallel, serial)
     threads = line_estimator(moments=moments, target=[1, 1, share, 1], covariance=None)
     assert threads.surface(level=[60, 70], workers=2).max() <= (share - 1) ** 2
+
+
+def test_a_solved_agent_and_a_lambda_go_to_workers():
+    agent = IndShockConsumer(horizon=6)
+    agent.solve()
+    estimator = Estimator(agent, {"discount": (0.8, 1.1)}, lambda panel: panel.a.mean(), target=0.15, covariance=1e-4)
+    xr.testing.assert_identical(estimator.bootstrap(2, workers=2), estimator.bootstrap(2))
 
 
 def test_a_dask_cluster_gives_the_serial_results():
