@@ -16,8 +16,8 @@ from agentkit.results import shadows_xarray
 from agentkit.tracking import Now, Tracking
 from economies.business_cycle import moments_table
 from economies.economy import Economy
-from economies.perturbation.expansion import Expansion, expand
-from economies.perturbation.system import System
+from economies.perturbation.expansion import Expansion, first_order, second_order
+from economies.perturbation.system import Layout, System
 from economies.shocks import AR1, checked_impulses, innovations
 
 _UNIT_ROOT = 1 - 1e-8
@@ -70,8 +70,7 @@ class PerturbationEconomy(Economy):
         require_memory(8.0 * periods * (layout.size + len(shocks)), f"{periods:,} periods", "Ask for fewer.")
         draws = np.zeros((periods, len(shocks)))
         draws[0] = [sizes.get(name, 0) for name in shocks]
-        paths = layout.split(expansion.deviations(draws, np.arange(layout.size)))
-        return self._labelled({name: np.moveaxis(path, -1, 0) for name, path in paths.items()}, periods)
+        return self._labelled(layout.over_time(expansion.deviations(draws, np.arange(layout.size))), periods)
 
     def moments(self, *, hp_filter: float | None = None) -> xr.Dataset:
         """The mean, std, correlation (with Y) and autocorrelation of each variable, by `statistic`, without draws.
@@ -120,8 +119,9 @@ class PerturbationEconomy(Economy):
     def simulate(self, *, periods: int = 200, seed: int = 0, track: str | Iterable[str] | None = None) -> xr.Dataset:
         """One history in levels, which starts from the steady state. At order 2 it is pruned."""
         periods, tracking = whole_number("periods", periods), self._tracked(track)
-        history = self._history(periods, seed)
-        paths = {name: history(name) for name in (tracking.names if tracking else self._declarations())}
+        names = tracking.names if tracking else tuple(self._declarations())
+        history = self._history(periods, seed, names)
+        paths = {name: history(name) for name in names}
         return self._labelled(
             paths | self._functions(tracking, periods, lambda t, name: history(name)[t]), periods, seed
         )
@@ -170,28 +170,31 @@ class PerturbationEconomy(Economy):
 
     @kept
     def _expansion(self, order: int) -> Expansion:
-        return expand(self._at_rest(), order)
+        return first_order(self._at_rest()) if order == 1 else second_order(self._at_rest(), self._expansion(1))
 
     # Results
 
-    def _history(self, periods: int, seed: int) -> Callable[[str], Array]:
-        """Each variable's path in one history, by (time, ...), worked out when it is first asked for."""
+    def _history(self, periods: int, seed: int, wanted: Iterable[str]) -> Callable[[str], Array]:
+        """Each variable's path in one history, by (time, ...). Those not `wanted` are worked out if asked for."""
         layout, expansion = self._at_rest().variables, self._expansion(self.order)
-        what, cure = f"A history of {periods:,} periods", "Simulate fewer periods, or track fewer variables."
-        require_memory(8.0 * periods * (len(expansion.stds) + 2), what, cure)
-        draws, held = innovations(self._shocks(), periods, seed), [0]
+        paths: dict[str, Array] = {}
 
-        @functools.cache
-        def path(name: str) -> Array:
-            if name not in layout.shapes:
-                raise ParameterError(f"{name} is a household's variable. To record it, give simulate some agents.")
-            rows = layout.indices([name])
-            held.append(len(rows))
-            require_memory(8.0 * periods * sum(held), what, cure)
-            levels = expansion.deviations(draws, rows)
+        def add(names: Iterable[str]) -> None:
+            if strangers := [name for name in names if name not in layout.shapes]:
+                raise ParameterError(f"To record the households' {', '.join(strangers)}, give simulate some agents.")
+            rows = layout.indices(names)
+            needed = 8.0 * periods * (len(rows) + len(expansion.stds) + 2)
+            require_memory(needed, f"A history of {periods:,} periods", "Shorten it, or track fewer variables.")
+            levels = expansion.deviations(innovations(self._shocks(), periods, seed), rows)
             levels += expansion.steady[rows, None]
-            return levels.T.reshape(periods, *layout.shapes[name])
+            paths.update(Layout({name: layout.part(name, expansion.steady) for name in names}).over_time(levels))
 
+        def path(name: str) -> Array:
+            if name not in paths:
+                add([name])
+            return paths[name]
+
+        add(list(wanted))
         return path
 
     def _functions(

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from agentkit.memory import require_memory
 from agentkit.numerics.compiled import Array, Integers, kernel
-from economies.perturbation.first_order import stable_solution
+from economies.perturbation.qz import stable_solution
 from economies.perturbation.system import System, balance
 
 
@@ -66,28 +66,34 @@ class Expansion:
         return np.array(result)
 
 
-def expand(system: System, order: int) -> Expansion:
-    """Solve for each order in turn (Schmitt-Grohé and Uribe 2004), in units that balance the derivatives."""
+def first_order(system: System) -> Expansion:
+    """The linear solution. The algebra is done in units that balance the derivatives."""
     rows, units = balance(system.jacobians)
-    _, now, future = balanced = rows[:, None] * system.jacobians * units
-    states, size = system.dated[0], len(units)
+    balanced, states, size = rows[:, None] * system.jacobians * units, system.dated[0], len(units)
     stds = np.array([shock.std for shock in system.shocks.values()])
     P = stable_solution(system, balanced)
-    # The effect on the equations of a change in y, with the change that it brings to next period's expected y.
-    effect = now.copy()
-    effect[:, states] += future @ P
-    Q = np.linalg.solve(effect, np.diag(rows)[:, size - len(stds) :])
+    Q = np.linalg.solve(_effect(balanced, states, P), np.diag(rows)[:, size - len(stds) :])
     linear = units[:, None] * np.hstack([P / units[states], Q])
-    first = Expansion(system.point, units, states, stds, linear, np.zeros((size, 0, 0)), np.zeros(size))
-    if order == 1:
-        return first
-    return _second_order(system, first, np.linalg.solve(effect, np.diag(rows)), np.linalg.solve(effect, future))
+    return Expansion(system.point, units, states, stds, linear, np.zeros((size, 0, 0)), np.zeros(size))
 
 
-def _second_order(system: System, first: Expansion, inverse: Array, feedback: Array) -> Expansion:
-    """`inverse` turns residuals into the change in y that causes them, and `feedback` does so for next period's y."""
+def _effect(jacobians: Array, states: Integers, P: Array) -> Array:
+    """The effect on the equations of a change in y, with the change that it brings to next period's expected y."""
+    effect = jacobians[1].copy()
+    effect[:, states] += jacobians[2] @ P
+    return effect
+
+
+def second_order(system: System, first: Expansion) -> Expansion:
+    """The quadratic terms and the risk correction (Schmitt-Grohé and Uribe 2004)."""
     (size, width), count = first.linear.shape, len(first.states)
     require_memory(120 * size * width**2, f"Order 2 in {size:,} variables and {count:,} states", "Use order 1.")
+    rows, units = balance(system.jacobians)
+    balanced = rows[:, None] * system.jacobians * units
+    effect = _effect(balanced, first.states, first.linear[:, :count] * units[first.states] / units[:, None])
+    # `inverse` turns residuals into the change in y that causes them, and `feedback` does so for next period's y.
+    inverse, feedback = np.linalg.solve(effect, np.diag(rows)), np.linalg.solve(effect, balanced[2])
+
     step = first.linear[first.states]
     # How each entry of s moves the variables of the three dates, and how next period's innovations do.
     moves = np.stack([np.zeros((size, width)), first.linear, first.linear[:, :count] @ step])
@@ -95,7 +101,7 @@ def _second_order(system: System, first: Expansion, inverse: Array, feedback: Ar
     surprises = np.zeros((3, size, width - count))
     surprises[2] = first.linear[:, count:] * first.stds
 
-    scale = first.units[np.r_[first.states, system.variables.indices(system.shocks)]]
+    scale = units[np.r_[first.states, system.variables.indices(system.shocks)]]
     step = step * scale / scale[:count, None]
     forcing = -np.tensordot(inverse, _quadratic_form(system, moves * scale), 1)
     # quadratic + feedback quadratic(step, step) = forcing, which is closed in the states' own block.
@@ -105,7 +111,7 @@ def _second_order(system: System, first: Expansion, inverse: Array, feedback: Ar
     curvature = system.finite(system.derivative(2, surprises), "second derivative").sum(axis=1)
     spread = np.einsum("yee,e->y", quadratic[:, count:, count:], first.stds**2)
     risk = -np.linalg.solve(np.eye(size) + feedback, inverse @ curvature + feedback @ spread)
-    return replace(first, quadratic=first.units[:, None, None] * quadratic, risk=first.units * risk)
+    return replace(first, quadratic=units[:, None, None] * quadratic, risk=units * risk)
 
 
 def _quadratic_form(system: System, moves: Array) -> Array:

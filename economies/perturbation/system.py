@@ -40,6 +40,10 @@ class Layout:
     def split(self, flat: Array) -> dict[str, Array]:
         return {name: self.part(name, flat) for name in self.shapes}
 
+    def over_time(self, paths: Array) -> dict[str, Array]:
+        """Each array by (time, ...), from paths by (entry, time)."""
+        return {name: np.moveaxis(path, -1, 0) for name, path in self.split(paths).items()}
+
     def label(self, index: int) -> str:
         """An entry's name, such as "theta[0, 3]"."""
         name = next(name for name, span in self.slices.items() if index < span.stop)

@@ -22,7 +22,7 @@ from agentkit.tracking import Tracking
 from economies.aiyagari import AiyagariEconomy
 from economies.firm import VARIABLES, Firm
 from economies.perturbation import PerturbationEconomy
-from economies.perturbation.expansion import expand
+from economies.perturbation.expansion import first_order
 from economies.perturbation.system import System
 from economies.winberry import start
 from economies.winberry.households import Households
@@ -144,10 +144,12 @@ class WinberryEconomy(Firm, PerturbationEconomy):
         tracking = self._tracked(track) or Tracking(tuple(self._variables()))
         own = tuple(name for name in tracking.names if name in HOUSEHOLD_VARIABLES)
         require_panel_memory(agents, periods, Tracking(own, tracking.functions))
-        history = self._history(periods, seed)
-        panel = Panel(self.agent, self._fitted()[0], self._histogram(), history, agents, int(seed))
+        shared = [name for name in tracking.names if name not in own]
+        history = self._history(periods, seed, shared)
+        (member,) = self._without_shocks()._equilibrium().census.members
+        panel = Panel(member.agent, self._fitted()[0], history, agents, int(seed))
         paths = panel.record(periods, own) | self._functions(tracking, periods, panel.lookup, agents)
-        aggregates = self._labelled({name: history(name) for name in tracking.names if name not in own}, periods, seed)
+        aggregates = self._labelled({name: history(name) for name in shared}, periods, seed)
         if "state" in aggregates.dims:  # in a panel, that is the name of a variable
             aggregates = aggregates.rename(state="markov_state")
         variables = {name: (("time", "agent")[: path.ndim], path) for name, path in paths.items()}
@@ -157,9 +159,13 @@ class WinberryEconomy(Firm, PerturbationEconomy):
     # The steady state
 
     @kept
-    def _histogram(self) -> xr.Dataset:
+    def _without_shocks(self) -> AiyagariEconomy:
         firm = {name: self[name] for name in ("capital_share", "depreciation", "tfp")}
-        return AiyagariEconomy(self.agent, **firm).solve()
+        return AiyagariEconomy(agent=self.agent, **firm)
+
+    @kept
+    def _histogram(self) -> xr.Dataset:
+        return self._without_shocks().solve()
 
     def _usual_households(self) -> Households:
         now = self.agent._plan().ages[0]
@@ -207,7 +213,7 @@ class WinberryEconomy(Firm, PerturbationEconomy):
         try:
             system = System(type(self).__name__, equations, values, Firm.shocks(self)).at_root()
             values = system.values()
-            expand(system, 1)  # most spurious roots fail the Blanchard-Kahn check here
+            first_order(system)  # most spurious roots fail the Blanchard-Kahn check here
         except SolutionError as fault:
             cure = "Try other chebyshev_terms or density_moments, more quadrature_nodes, or a higher asset_max."
             unsolved = SolutionError(f"The parametric approximation failed. {cure} The cause: {fault}")

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from agentkit.numerics.compiled import Array
-from economies.winberry.density import coefficients, probabilities
+from economies.perturbation.taylor import order_of, value_of
+from economies.winberry.density import log_density, probabilities
 
 _SECANT = 0.6  # a straight rule passes through the polynomial's at this share of the range, and where it takes over
 
@@ -59,15 +60,21 @@ class Households:
     # Choices
 
     def log_psi(self, theta: Any, k: Any) -> Any:
-        """The log of expected marginal utility. `k` broadcasts against (state, 1)."""
+        """The log of expected marginal utility, by (state, point). `k` is by point, or by (origin, 1, point)."""
         x = self.x(k)
-        if isinstance(x, np.ndarray):
-            basis = np.cos(np.arccos(x)[..., None] * np.arange(self.terms))
-            return theta @ basis.T if x.ndim == 1 else (basis @ theta[:, :, None])[..., 0]
-        twice, b1, b2 = 2 * x, 0.0, 0.0  # Clenshaw's recurrence, whose derivatives are finite at the ends too
-        for n in range(self.terms - 1, 0, -1):
-            b1, b2 = theta[:, n, None] + twice * b1 - b2, b1
-        return theta[:, :1] + x * b1 - b2
+        centre = value_of(x)
+        basis = np.cos(np.arccos(centre if x.ndim == 1 else centre[:, 0])[..., None] * np.arange(self.terms))
+        # If x carries derivatives, the polynomial is expanded around it, so that each term is one matrix product.
+        total = theta @ basis.mT
+        for order in range(1, order_of(x) + 1):
+            basis = basis @ self._slopes / order
+            total = total + theta @ basis.mT * (x - centre) ** order
+        return total
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """Column n holds the Chebyshev coefficients of the derivative of T_n."""
+        return np.vstack([chebyshev.chebder(np.eye(self.terms)), np.zeros(self.terms)])
 
     def choices(self, now: Any, k: Any) -> tuple[Any, Any]:
         """Consumption and saving."""
@@ -135,9 +142,6 @@ class Households:
     def density(self, now: Any, k: Array) -> Array:
         """Households per unit of assets, by (state, point), without those at the limit."""
         nodes, weights = self.quadrature
-        gaps = self.gaps(now.asset_moments, nodes)
-        g = coefficients(weights, gaps)[..., None]
-        total = np.logaddexp.reduce((gaps @ g)[..., 0] + np.log(weights), axis=1, keepdims=True)
         inside = np.clip(k, self.bottom, self.top)
-        height = np.exp((self.gaps(now.asset_moments, inside) @ g)[..., 0] - total)
+        height = np.exp(log_density(weights, *(self.gaps(now.asset_moments, at) for at in (nodes, inside))))
         return (self.shares * (1 - now.at_limit))[:, None] * height * (k == inside)

@@ -4,15 +4,13 @@ from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
-import xarray as xr
-
-from agentkit import Discrete, MarkovConsumer
+from agentkit import AgentType
+from agentkit.core.distribution import Founders
 from agentkit.core.period import Period
 from agentkit.core.simulation import Simulation
 from agentkit.errors import SolutionError
 from agentkit.numerics.compiled import Array
 from agentkit.results import LONG_NAMES
-from agentkit.stages import Start
 from agentkit.tracking import Tracking
 from economies.winberry.households import Households
 
@@ -20,13 +18,12 @@ HOUSEHOLD_VARIABLES = {name: LONG_NAMES[name] for name in ("state", "k", "b", "m
 
 
 class Panel:
-    """Households are drawn from the histogram, and then save by each period's polynomial, with its limit."""
+    """Households are drawn from the agent's histogram, and then save by each period's polynomial, with its limit."""
 
     def __init__(
         self,
-        agent: MarkovConsumer,
+        agent: AgentType,
         households: Households,
-        histogram: xr.Dataset,
         history: Callable[[str], Array],
         agents: int,
         seed: int,
@@ -35,11 +32,7 @@ class Panel:
         if self.w.min() <= 0 or self.r.min() <= -1:
             raise SolutionError("The shocks are too large for a panel: a price turns negative. Lower tfp_std.")
         self.agent, self.life, self.rule, self.history = agent, agent._plan(), households.unbounded(), history
-        self.grid, mass = histogram.k.values, histogram.mass.values
-        founders = [
-            Start("state", Discrete(range(len(mass)), households.shares)),
-            Start("k", Discrete(self.grid, mass / mass.sum(axis=1, keepdims=True))),
-        ]
+        self.grid, founders = agent._histogram().nodes[0], [Founders(self.life, agent._histogram())]
         self.begin = lambda: Simulation(self.life, founders, agents, seed, calendar=self._calendar)
         self.followed = self.begin()
         self.latest: Mapping[str, Any] = {}

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from agentkit.drawing import axes
 from agentkit.errors import ParameterError
 
 if TYPE_CHECKING:
@@ -13,8 +14,6 @@ if TYPE_CHECKING:
 
 def plot_density(steady_state: xr.Dataset, *, state: int | None = None, ax: "Axes | None" = None) -> "Axes":
     """Both distributions of assets in a `WinberryEconomy`'s steady state: of one Markov state, or of everyone."""
-    import matplotlib.pyplot as plt
-
     if "density" not in steady_state:
         raise ParameterError("plot_density needs the result of WinberryEconomy.solve().")
     states = steady_state.state.values.tolist()
@@ -28,8 +27,7 @@ def plot_density(steady_state: xr.Dataset, *, state: int | None = None, ax: "Axe
     heights = np.diff(np.interp(edges, np.r_[k[0], (k[1:] + k[:-1]) / 2], np.r_[0, below[:-1]])) / np.diff(edges)
     shown = (k <= edges[-1]) & (chosen.density.values > 0)
 
-    if ax is None:
-        ax = plt.subplots(layout="constrained")[1]
+    ax = axes(ax)
     ax.stairs(heights, edges, fill=True, color="0.82", label="histogram")
     ax.plot(k[shown], chosen.density.values[shown] / share, label="parametric")
     ax.set(xlabel="assets carried in", ylabel="density")
