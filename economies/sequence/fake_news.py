@@ -3,33 +3,39 @@
 News of a change u periods ahead moves today's policies in the same way whatever today's date. So one pass backward
 gives, for every u, the effect on today's means and on tomorrow's histogram; and one pass of expectations carries the
 latter to all later means. These effects are the differences J[t, s] - J[t - 1, s - 1].
+
+The pass backward applies one linear map again and again, so a fraction of its steps span all of it: see `krylov`.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from agentkit.core.period import Period
 from agentkit.errors import ParameterError
-from agentkit.numerics.compiled import Array, Integers
+from agentkit.numerics.compiled import Array
 from economies.sequence.derivatives import scale
+from economies.sequence.krylov import powers
 from economies.sequence.motion import Dates, Motion
 
-_STEP = 1e-6  # of a price's scale, for one-sided differences
-_RANK_TOLERANCE = 3e-7
-_SAMPLES = 120  # entries of a value function by which to compare it with others
+_STEP = 1e-6  # relative, for one-sided differences
+_TOLERANCE = 2e-6
 _BATCH = 50  # expectations held at a time
 
 
 class _News(NamedTuple):
-    """A change in a price, `offset` periods after the one whose stages read it."""
+    """A change in a price, `offset` periods after the one whose stages read it; and what it does in that one."""
 
     price: str
     offset: int
     step: float
-    outcome: Array  # in that period
-    values: list[list[Any]]  # in that period, and in each one before it
+    outcome: Array
+    values: list[Any]
+
+
+class _NotLinear(Exception):
+    """The values, as vectors, do not follow a change smoothly: a kink has come or gone."""
 
 
 def fake_news(motion: Motion, horizon: int) -> dict[str, Array]:
@@ -40,7 +46,7 @@ def fake_news(motion: Motion, horizon: int) -> dict[str, Array]:
 class _FakeNews:
     def __init__(self, motion: Motion, horizon: int) -> None:
         self.motion, self.steady, self.horizon = motion, motion.steady, horizon
-        # Differences are taken from one more step at steady prices, which cancels most of the steady state's error.
+        # Differences are taken from one more step at steady prices, which cancels the steady state's own error.
         self.periods = motion.periods(Dates(self.steady, self.steady, self.steady))
         self.value = _flat(motion.backward(self.periods, motion.values))
         self.at_rest = self.outcome(self.periods)
@@ -51,17 +57,13 @@ class _FakeNews:
         found = [news for price in self.steady for offset in (-1, 0, 1) if (news := self.news(price, offset))]
         if not found:
             return jacobians
-        continuations = [values for news in found for values in news.values]
-        chosen, weights = self.skeleton(continuations)
-        outcomes = [news.outcome for news in found]
-        for index in chosen:
-            self.motion.backward(self.periods, continuations[index])
-            outcomes.append(self.outcome(self.periods))
-        effects = self.effects(np.array(outcomes) - self.at_rest)
-        ends = np.cumsum([len(news.values) for news in found])
-        for i, (news, own) in enumerate(zip(found, np.split(weights, ends[:-1], axis=1), strict=True)):
-            matrices = np.zeros((count, horizon, horizon))
-            matrices[..., 0], matrices[..., 1 : 1 + own.shape[1]] = effects[..., i], effects[..., len(found) :] @ own
+        try:
+            earlier, weights = self.spanned(found)
+        except _NotLinear:
+            earlier, weights = self.stepped(found)
+        effects = self.effects(np.array([*(news.outcome for news in found), *earlier]))
+        for i, news in enumerate(found):
+            matrices = np.concatenate([effects[..., i, None], effects[..., len(found) :] @ weights[i]], axis=-1)
             for time in range(1, horizon):
                 matrices[:, time, 1:] += matrices[:, time - 1, :-1]
             low, high = max(news.offset, 0), horizon + min(news.offset, 0)
@@ -69,68 +71,90 @@ class _FakeNews:
         return jacobians
 
     def news(self, price: str, offset: int) -> _News | None:
-        """The pass backward, or None if the stages do not read the price at that date."""
+        """None if the stages do not read the price at that date."""
         motion, step = self.motion, _STEP * scale(self.steady[price])
         changed = {**self.steady, price: self.steady[price] + step}
         periods = motion.periods(Dates(*(changed if date == offset else self.steady for date in (-1, 0, 1))))
         if any(new.floors[-1] != old.floors[-1] for new, old in zip(periods, self.periods, strict=True)):
             raise ParameterError(f"{price} moves the borrowing limit of {motion.life.owner}, which must stay put.")
-        values = [motion.backward(periods, motion.values)]
-        outcome = self.outcome(periods)
-        if np.array_equal(outcome, self.at_rest) and np.array_equal(_flat(values[0]), self.value):
-            if (price, offset) == ("interest", 0):
-                raise ParameterError(
-                    f"{motion.life.owner} is not paid its interest as a period starts, so it would miss a surprise "
-                    "in it. Open its stages with Return(now.previous.interest)."
-                )
-            return None
-        reach = self.horizon if motion.life.endless else min(self.horizon, len(periods))  # nobody sees past a life
-        while len(values) < reach - 1:
-            values.append(motion.backward(self.periods, values[-1]))
-        return _News(price, offset, step, outcome, values)
+        values = motion.backward(periods, motion.values)
+        outcome = self.outcome(periods) - self.at_rest
+        if outcome.any() or not np.array_equal(_flat(values), self.value):
+            return _News(price, offset, step, outcome, values)
+        if (price, offset) == ("interest", 0):
+            raise ParameterError(
+                f"{motion.life.owner} is not paid its interest as a period starts, so it would miss a surprise in it. "
+                "Open its stages with Return(now.previous.interest)."
+            )
+        return None
 
     def outcome(self, periods: list[Period]) -> Array:
         """Today's means, and then tomorrow's histogram, from the steady state's."""
         moves, levels = self.motion.moves(periods)
-        return np.concatenate([levels @ self.motion.mass.ravel(), self.motion.push(moves, self.motion.mass).ravel()])
+        return np.concatenate(
+            [self.motion.means(levels, self.motion.mass), self.motion.push(moves, self.motion.mass).ravel()]
+        )
 
-    def skeleton(self, continuations: list[list[Any]]) -> tuple[Integers, Array]:
-        """A few continuations, and the weights by (chosen one, continuation) that combine them into all the others.
+    # Each of these two gives some changes in the outcome, and the weights by (news, change, u - 1) that make of them
+    # the change u periods before the news comes true.
 
-        News far ahead looks much the same at neighbouring distances, so only these few need be taken to the histogram.
-        """
-        every = np.arange(len(continuations)), np.eye(len(continuations))
-        if len(self.periods) > 1:
-            return every
-        entries = np.unique(np.linspace(0, self.value.size - 1, _SAMPLES).astype(int))
-        samples = np.empty((len(continuations), entries.size))
-        for row, values in zip(samples, continuations, strict=True):
-            if (flat := _flat(values)).size != self.value.size:
-                return every
-            row[:] = flat[entries]
-        changes = (samples - self.value[entries]) / (np.abs(self.value[entries]) + 0.1 * self.motion.life.unit)
-        triangle, order = linalg.qr(changes.T, mode="r", pivoting=True, check_finite=False)
-        sizes = np.abs(triangle.diagonal())
-        rank = int(np.count_nonzero(sizes > _RANK_TOLERANCE * sizes[0]))
-        if not 0 < rank < 0.6 * _SAMPLES:  # too few samples to tell
-            return every
-        weights = np.empty((rank, len(samples)))
-        weights[:, order] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
-        return order[:rank], weights
+    def stepped(self, found: list[_News]) -> tuple[list[Array], Array]:
+        """One period at a time. An endless life is compared with one that gets no news, lest its error add up."""
+        motion, at_rest, reach = self.motion, [self.at_rest], self.horizon - 1
+
+        def outcomes(values: list[Any]) -> Iterator[Array]:
+            for _ in range(reach):
+                values = motion.backward(self.periods, values)
+                yield self.outcome(self.periods)
+
+        if motion.life.endless:
+            at_rest = list(outcomes(motion.backward(self.periods, motion.values)))
+        else:
+            reach = min(reach, len(self.periods))
+        changes = [change for news in found for change in np.array(list(outcomes(news.values))) - at_rest]
+        weights = np.kron(np.eye(len(found)), np.eye(reach, self.horizon - 1))
+        return changes, np.array(np.split(weights, len(found), axis=1))
+
+    def spanned(self, found: list[_News]) -> tuple[list[Array], Array]:
+        """From a basis of the changes in the value."""
+        motion, changes = self.motion, []
+        if len(motion.values) > 1:  # news about each age is apart from the others, so a basis saves nothing
+            raise _NotLinear
+        (steady,) = motion.values
+        origin, units = steady.flat(), np.abs(self.value) + 0.1 * motion.life.unit
+
+        def change_in(values: list[Any]) -> Array:
+            if not (flat := _flat(values)).size == origin.size == self.value.size:
+                raise _NotLinear
+            return (flat - self.value) / units
+
+        def step_back(direction: Array) -> Array:
+            step = _STEP / np.abs(direction).max()
+            if (after := steady.rebuilt(origin + step * units * direction)) is None:
+                raise _NotLinear
+            return change_in(motion.backward(self.periods, [after])) / step
+
+        starts = np.array([change_in(news.values) for news in found])
+        vectors, images, weights = powers(step_back, starts, self.horizon - 1, _TOLERANCE)
+        for vector, image in zip(vectors, images, strict=True):
+            if not np.linalg.norm(step_back(vector) - image) < 1e-3:
+                raise _NotLinear
+            changes.append((self.outcome(self.periods) - self.at_rest) * np.abs(vector).max() / _STEP)
+        return changes, weights
 
     def effects(self, changes: Array) -> Array:
         """What changes in the outcome do to the means from then on, by (variable, time, change)."""
         motion, count = self.motion, len(self.motion.variables)
         effects = np.empty((count, self.horizon, len(changes)))
         effects[:, 0], masses = changes[:, :count].T, changes[:, count:].T
-        for levels, rows in zip(motion.levels, effects, strict=True):
-            expected = (levels - levels @ motion.mass.ravel()).reshape(motion.mass.shape)
-            for start in range(1, self.horizon, _BATCH):
-                batch = np.empty((len(rows[start : start + _BATCH]), len(masses)))
-                for row in batch:
+        batch = np.empty((_BATCH, len(masses)))
+        for name, mean, rows in zip(motion.variables, self.at_rest, effects, strict=False):
+            expected = np.array([levels[name] for levels in motion.levels]) - mean
+            for part in np.split(rows[1:], range(_BATCH, self.horizon - 1, _BATCH)):
+                for row in batch[: len(part)]:
                     row[:] = expected.ravel()
                     expected = motion.pull(expected)
-                rows[start : start + _BATCH] = batch @ masses
+                part[:] = batch[: len(part)] @ masses
         return effects
 
 

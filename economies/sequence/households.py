@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from agentkit.agent import AgentType
-from agentkit.core.members import Member, about, stacked
+from agentkit.core.members import Member, about, stacked, unpacked
 from agentkit.errors import ParameterError, SolutionError, unknown_name, warn
 from agentkit.memory import require_memory
 from agentkit.numerics.compiled import Array
 from agentkit.population import Population, members_of
-from agentkit.results import LONG_NAMES
+from agentkit.results import LONG_NAMES, dataset
 from economies.census import Census
 from economies.market_clearing import MarketEconomy
 from economies.sequence.blocks import Block, Values
@@ -127,7 +127,7 @@ class HouseholdBlock(Block):
         table = np.array(list(prices.values()))
         horizon, motions = table.shape[1] - 2, self._motions
         changes = np.zeros((len(motions), len(self._means), horizon))
-        masses = [np.broadcast_to(motion.mass, (horizon, *motion.mass.shape)) for motion in motions]
+        masses = [[motion.mass] * horizon for motion in motions]
         if np.any(departure) or np.any(table != table[:, -2:-1]):
             dated = [dict(zip(prices, column, strict=True)) for column in table.T.tolist()]
             dates = [Dates(dated[t - 1], dated[t], dated[t + 1]) for t in range(horizon)]
@@ -169,18 +169,22 @@ class HouseholdBlock(Block):
                 gap = motion.push(motion.steady_moves, gap)
         return path
 
-    def distribution(self, masses: list[Array], periods: int) -> xr.DataArray:
+    def distribution(self, masses: list[list[Array]], periods: int) -> xr.DataArray:
         """The mass with which each period starts, laid out as in the stationary distribution."""
         results = {}
         for (name, share, agent), mass in zip(self._members, masses, strict=True):
             stationary = agent._on_grid(agent._plan().start, agent._histogram().nodes.copy(), {"mass": mass[0]}, {}, {})
             along = stationary.mass.expand_dims(time=periods)
-            results[name] = along.copy(data=share * np.maximum(mass[:periods], 0).reshape(along.shape)).to_dataset()
-        return (results[""] if "" in results else stacked(results)).mass.transpose("time", ...)
+            table = np.array(mass[:periods]).reshape(along.shape)
+            np.maximum(table, 0, out=table)
+            table *= share
+            results[name] = along.copy(data=table).to_dataset()
+        whole = (results[""] if "" in results else stacked(results)).transpose("time", ...)
+        return dataset(*unpacked(whole), {}).mass
 
-    def warn_if_short(self, masses: list[Array]) -> None:
+    def warn_if_short(self, masses: list[list[Array]]) -> None:
         """Warn if mass reaches the top of a grid along a path."""
-        top = np.max([mass[..., -1].sum(axis=(1, 2)) for mass in masses], axis=0)
+        top = np.max([np.array([one[..., -1] for one in mass]).sum(axis=(1, 2)) for mass in masses], axis=0)
         if top.max() > max(_NEGLIGIBLE, 2 * top[0]):
             warn(f"In period {top.argmax()}, {top.max():.2g} of the mass lies at the top of the grid. Raise grid_max.")
 

@@ -1,7 +1,9 @@
 """One type of household away from its steady state: a step back for its policies, a step on for its histogram."""
 
+import contextlib
 import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,12 @@ import numpy as np
 from agentkit.agent import AgentType
 from agentkit.core.distribution import advance, born
 from agentkit.core.period import Period
+from agentkit.errors import SolutionError
 from agentkit.numerics.compiled import Array
 from agentkit.numerics.histogram import Transition
 
 Prices = Mapping[str, float]  # values of some of the agent's parameters, at one date
+Levels = Mapping[str, Array]  # variables by (state, point), at one age
 
 RETURNS = ("interest", "borrowing_interest")  # dated when they are paid, at the end of the move that they govern
 _SETTLED = 1e-11  # a steady policy must not drift by as much as a small shock moves it
@@ -34,8 +38,6 @@ class Motion:
 
     def __init__(self, agent: AgentType, steady: Prices, variables: Sequence[str]) -> None:
         self.agent, self.steady, self.variables, self.life = agent, steady, tuple(variables), agent._solved()
-        if self.life.endless and agent.tolerance > _SETTLED:
-            self.life = agent.replace(tolerance=_SETTLED)._solved(self.life.periods[0].value)
         self.nodes, self.mass = agent._histogram().nodes, agent._histogram().cross_section
         self.values = [period.value for period in self.life.periods]
         self._following = [self.life.following(age) for age in range(len(self.nodes))]
@@ -43,9 +45,10 @@ class Motion:
         if agent._mortal:
             cells = born(self.life, agent._birth())
             self._newborn = self.onto(0, cells.state, cells.x, cells.chance)
+        self._plain = len(self.nodes) == 1 and not agent._mortal
+        self._absent = dict.fromkeys(variables, np.zeros(self.mass.shape[1:]))  # an age may lack a variable
         self.steady_moves, self.levels = self.moves(self.life.periods)
-        # What little the steady histogram would drift by is taken out of every step.
-        self._drift = self.push(self.steady_moves, self.mass) - self.mass
+        self._attributes = vars(copy.copy(agent))
 
     def onto(self, age: int, state: Any, x: Array, mass: Array) -> Array:
         """Mass at any points, split onto the nodes of an age."""
@@ -54,8 +57,8 @@ class Motion:
 
     def periods(self, dates: Dates) -> list[Period]:
         """Every age's stages at these prices, unsolved."""
-        agent = copy.copy(self.agent)  # so that whatever a subclass derives from its prices follows them
-        vars(agent).update(dates.now)
+        agent = object.__new__(type(self.agent))  # unchecked; what a subclass derives from prices will follow them
+        vars(agent).update(self._attributes, _kept=(None, {}), **dates.now)
         now, before = _governing(dates.now, dates.after), _governing(dates.before, dates.now)
         periods = []
         for age, steady in zip(self.life.ages, self.life.periods, strict=True):
@@ -71,19 +74,22 @@ class Motion:
             for period, following in zip(periods, self._following, strict=True)
         ]
 
-    def moves(self, periods: Sequence[Period]) -> tuple[list[Transition], Array]:
-        """How solved periods move mass, and the variables by (variable, cell)."""
-        moves, levels = [], np.empty((len(self.variables), *self.mass.shape))
-        for age, period in enumerate(periods):
-            onto = self.nodes[self._following[age] or 0]
-            move, means = advance(self.life, period, self.nodes[age], onto, self.variables)
-            moves.append(move)
-            for row, name in enumerate(self.variables):
-                levels[row, age] = means.get(name, 0)
-        return moves, levels.reshape(len(levels), -1)
+    def moves(self, periods: Sequence[Period]) -> tuple[Sequence[Transition], Sequence[Levels]]:
+        """For each age, how its solved period moves mass, and its variables in each cell."""
+        life, nodes = self.life, self.nodes
+        steps = [
+            advance(life, period, nodes[age], nodes[self._following[age] or 0], self.variables)
+            for age, period in enumerate(periods)
+        ]
+        return [move for move, _ in steps], [self._absent | levels for _, levels in steps]
+
+    def means(self, levels: Sequence[Levels], mass: Array) -> list[float]:
+        return [sum(np.vdot(own[name], mass[age]) for age, own in enumerate(levels)) for name in self.variables]
 
     def push(self, moves: Sequence[Transition], mass: Array) -> Array:
         """The mass a period later, with the dead replaced."""
+        if self._plain:
+            return moves[0].push(mass[0])[None]
         pushed = np.zeros(mass.shape)
         for age, following in enumerate(self._following):
             if following is not None:
@@ -95,7 +101,7 @@ class Motion:
     def pull(self, values: Array) -> Array:
         """The transpose of the steady `push`: in each cell, the expectation of next period's values."""
         moves = self.steady_moves
-        if self._newborn is None and len(moves) == 1:
+        if self._plain:
             return moves[0].pull(values[0])[None]
         reborn = 0.0 if self._newborn is None else np.vdot(self._newborn, values[0])
         pulled = np.full_like(values, reborn)
@@ -104,21 +110,34 @@ class Motion:
                 pulled[age] += moves[age].pull(values[following] - reborn)
         return pulled
 
-    def path(self, dates: Sequence[Dates], mass: Array) -> tuple[Array, Array]:
+    def path(self, dates: Sequence[Dates], mass: Array) -> tuple[Array, list[Array]]:
         """The means' deviations by (variable, time), and the mass with which each period starts.
 
         They are NaN in a period in which some households can no longer keep to their budget.
         """
-        calendar, values = [self.periods(one) for one in dates], self.values
+        values, at_rest, drift = self._settled
+        calendar = [self.periods(one) for one in dates]
         for periods in reversed(calendar):
             values = self.backward(periods, values)
-        means, masses = np.empty((len(self.variables), len(dates))), np.empty((len(dates) + 1, *mass.shape))
-        masses[0] = mass
-        for time, periods in enumerate(calendar):
-            moves, levels = self.moves(periods)
-            means[:, time] = np.nan if self._insolvent(periods, masses[time]) else levels @ masses[time].ravel()
-            np.subtract(self.push(moves, masses[time]), self._drift, out=masses[time + 1])
-        return means - (self.levels @ self.mass.ravel())[:, None], masses[:-1]
+        means, masses = [], []
+        while calendar:
+            moves, levels = self.moves(periods := calendar.pop(0))  # its memory then serves for the masses
+            means.append(np.nan * at_rest if self._insolvent(periods, mass) else self.means(levels, mass))
+            masses.append(mass)
+            mass = self.push(moves, mass)
+            mass -= drift
+        return (np.array(means) - at_rest).T, masses
+
+    @cached_property
+    def _settled(self) -> tuple[list[Any], Array, Array]:
+        """Steady values that do not drift, the means that they give, and what little the histogram would drift by."""
+        life = self.life
+        if life.endless and self.agent.tolerance > _SETTLED:
+            with contextlib.suppress(SolutionError):  # rounding at a natural limit may forbid it
+                life = self.agent.replace(tolerance=_SETTLED, max_iterations=500)._solved(self.values[0])
+        moves, levels = self.moves(life.periods)
+        drift = self.push(moves, self.mass) - self.mass
+        return [period.value for period in life.periods], np.array(self.means(levels, self.mass)), drift
 
     def _insolvent(self, periods: Sequence[Period], mass: Array) -> bool:
         for period, nodes, held in zip(periods, self.nodes, mass, strict=True):
