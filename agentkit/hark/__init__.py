@@ -15,6 +15,7 @@ from agentkit.hark.defaults import (
     init_perfect_foresight,
     init_portfolio,
 )
+from agentkit.hark.names import unsupported
 from agentkit.hark.utilities import get_lorenz_shares, get_percentiles, plot_funcs
 
 __all__ = [
@@ -33,3 +34,16 @@ __all__ = [
     "init_portfolio",
     "plot_funcs",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # An AttributeError's message would be lost in `from agentkit.hark import ...`.
+    if name == "init_lifecycle":
+        raise ImportError(
+            "agentkit.hark does not carry HARK's calibration init_lifecycle, but its classes accept it. Go on "
+            "importing it from HARK, or use the native life cycle estimation.life_cycle.consumer()."
+        )
+    if name.endswith("Type"):
+        way = "subclass agentkit.AgentType with your own stages(now); for a bequest motive, set bequest_weight"
+        raise ImportError(unsupported(name, way))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

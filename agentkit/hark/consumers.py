@@ -54,7 +54,7 @@ class MarkovConsumerType(IndShockConsumerType):
     def MrkvArray(self) -> Any:
         """A matrix for each period: the one given, or that of `Mrkv_p11` and `Mrkv_p22` if they changed later."""
         if self._staying != self._staying_now():
-            self.MrkvArray = binary_chains(self.Mrkv_p11, self.Mrkv_p22)
+            self._chains, self._staying = binary_chains(self.Mrkv_p11, self.Mrkv_p22), self._staying_now()
         return self._chains
 
     @MrkvArray.setter

@@ -108,6 +108,7 @@ HOOKS = {
     **dict.fromkeys(("get_markov_states", "MrkvNow"), "set markov_matrix, or use the stage Switch"),
     **dict.fromkeys(("solution_terminal", "update_solution_terminal"), "set bequest_weight, or " + _STAGES),
     **dict.fromkeys(("solve_one_period", "solver", "sim_one_period", "transition", "get_states"), _STAGES),
+    **dict.fromkeys(("state_vars", "shock_vars_"), _STAGES),
     **dict.fromkeys(("get_controls", "get_poststates", "AdjustDstn", "get_Adjust", "update_timing"), _STAGES),
     **dict.fromkeys(("reset_rng", "RNG", "read_shocks_from_history"), "give a seed to to_native().simulate()"),
     **dict.fromkeys(("newborn_init_history", "state_prev"), "read the row before in to_native().simulate()"),

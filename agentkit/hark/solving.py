@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 from agentkit.errors import ParameterError
@@ -23,15 +24,16 @@ class Solving:
     _stock: ClassVar[Mapping[str, Any]]  # the defaults of the adapter's own class, which a subclass's add to
     pseudo_terminal: bool
     verbose: int
+    _assigned: Mapping[str, None] = MappingProxyType({})  # the names of `parameters`, in order
 
     def __init__(self, *, construct: bool = True, **parameters: Any) -> None:
         self._check_class()
         self._source: Source | None = None
-        self._assigned = dict.fromkeys([*_ALWAYS, *self._stock, *self.default_["params"]])
+        self._assigned = dict.fromkeys([*_ALWAYS, *self._stock])
         vars(self).update(copy.deepcopy(_ALWAYS | dict(self._stock)))
         self.time_vary = [name for name, value in self._stock.items() if isinstance(value, list)]
         self.time_inv = ["CRRA", "DiscFac", "BoroCnstArt"]
-        self._assign(copy.deepcopy(self.default_["params"]))
+        self._assign(copy.deepcopy(self.default_.get("params", {})))
         self.assign_parameters(**parameters)
 
     # Parameters
@@ -45,7 +47,7 @@ class Solving:
         """Set several parameters. If one is refused, none is set."""
         if (built := parameters.get("constructors")) and built.keys() <= parameters.keys():
             # These are another agent's `parameters`, with the objects that HARK made of them and would make again.
-            made = {name for name, function in built.items() if function} - {"MrkvArray"}
+            made = {name for name, function in built.items() if function}
             parameters = {name: value for name, value in parameters.items() if name not in made}
         owner, known = type(self).__name__, self._known()
         unread = [name for name in parameters if name not in known and name not in names.HOOKS]
@@ -53,9 +55,10 @@ class Solving:
         if faults := [f"{owner} has no parameter {name!r}. Did you mean {to!r}?" for name, to in slips.items() if to]:
             raise ParameterError("\n".join(faults))
         self._assign(parameters)
+        whole = "PerfMITShk" in parameters  # a mark of HARK's own dictionaries, which hold names that it never reads
         if type(self).__module__.startswith("agentkit."):  # a subclass may read parameters of its own
             for name in unread:
-                if name in slips or (name not in names.NUMERICAL and "constructors" not in parameters):
+                if name in slips or (name not in names.NUMERICAL and not whole):
                     names.warn_unread(owner, name, names.OBSOLETE.get(name))
 
     def get_parameter(self, name: str) -> Any:
@@ -65,8 +68,7 @@ class Solving:
         """Check the parameters. Nothing is built from them ahead of time, so nothing needs to be built again."""
         self._current()
 
-    def update_income_process(self) -> None:
-        self.update()
+    construct = update_income_process = update
 
     def add_to_time_vary(self, *parameters: str) -> None:
         """Note these in `time_vary`. Here it is a parameter's shape that makes it vary with time."""
@@ -92,6 +94,8 @@ class Solving:
             if meant or (name in names.PARAMETERS and type(self).__module__.startswith("agentkit.")):
                 names.warn_unread(type(self).__name__, name, meant)
         super().__setattr__(name, value)
+        if name in ("T_sim", "MrkvArray"):  # the parameters that have no default
+            self._assigned = {**self._assigned, name: None}
 
     def __getattr__(self, name: str) -> Any:
         if way := (names.HOOKS | names.TOOLS).get(name):
@@ -100,14 +104,14 @@ class Solving:
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.{hint}")
 
     def _known(self) -> list[str]:
-        return [*_ALWAYS, *self._stock, *self.default_["params"], *_OPTIONAL]
+        return [*_ALWAYS, *self._stock, *self.default_.get("params", ()), *_OPTIONAL]
 
     def _assign(self, parameters: Mapping[str, Any]) -> None:
         for name, value in parameters.items():
             names.check_option(name, value)
         settings = {name: value for name, value in parameters.items() if name not in names.HOOKS}
         vars(self).update(settings)
-        self._assigned = self._assigned | dict.fromkeys(settings)
+        self._assigned = {**self._assigned, **dict.fromkeys(settings)}
 
     def _check_class(self) -> None:
         for base in type(self).__mro__:
