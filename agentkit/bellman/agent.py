@@ -75,7 +75,9 @@ class BellmanAgent(AgentType):
         start = (low + high) / 2 if now.initial_wealth is None else now.initial_wealth
         for value in possible_values(start):
             if not low <= value <= high:
-                raise ParameterError(f"initial_wealth ({value:g}) must be from grid_min to grid_max, {low:g} to {high:g}.")
+                raise ParameterError(
+                    f"initial_wealth ({value:g}) must be from grid_min to grid_max, {low:g} to {high:g}."
+                )
         return [*self._first_state(now), Start(self.state_name, start)]
 
     def solve(self) -> xr.Dataset:
@@ -107,7 +109,9 @@ class BellmanAgent(AgentType):
 
     def _refined(self) -> tuple[AgentType, float]:
         finer = {"degree": min(2 * self.degree, 500), "nodes": self.nodes and 2 * self.nodes}
-        return self.replace(**finer, grid_points=4 * self.grid_points, tolerance=min(self.tolerance, 1e-7)), self._top(0)
+        return self.replace(**finer, grid_points=4 * self.grid_points, tolerance=min(self.tolerance, 1e-7)), self._top(
+            0
+        )
 
     def _require_solution(self) -> None:
         life = self._plan()

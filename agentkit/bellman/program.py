@@ -12,13 +12,13 @@ import math
 import numbers
 import sys
 import types
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 
-from agentkit.bellman.search import CHOICE, CONTINUATION, NEXT, REWARD, SHARES, TERMINAL
+from agentkit.bellman.search import CHOICE, CONTINUATION, GUESS, NEXT, REWARD, SHARES, TERMINAL
 from agentkit.errors import ParameterError, warn
 
 _WHOLE = ctypes.c_ssize_t
@@ -41,10 +41,10 @@ class Program:
         arguments = {"reward": controls, "next_state": controls, "bounds": controls[:leading]}
         for name, method in methods.items():
             _check_arguments(f"{owner}.{name}", method, ["self", state, *arguments.get(name, ())], controls)
-        self.source = _source(len(controls), leading, "guess" in methods, "terminal_value" in methods)
+        self.source = _source(len(controls), leading, methods, compiled=True)
         self.names = sorted({name for method in methods.values() for name in _names(method)})
         self.fingerprint = repr([self.source, *(_described(method, set()) for method in methods.values())])
-        self.plain = _defined(self.source, "evaluate", {**methods, "agent_in": lambda agents, row: agents[row]})
+        self.plain = _defined(_source(len(controls), leading, methods, compiled=False), "evaluate", methods)
         self.known: dict[np.dtype, Any] = {}
 
     def bind(self, agents: Sequence[Any]) -> "Bound":
@@ -70,8 +70,7 @@ class Program:
         if key not in _compiled:
             copies: dict[Any, Any] = {}
             scope = {name: _jitted(method, key, copies) for name, method in self.methods.items()}
-            source = self.source.replace("agent_in(agents, row)", "carray(agents, row + 1, record)[row]")
-            function = _defined(source, f"evaluate_{key}", scope | {"carray": numba.carray, "record": record})
+            function = _defined(self.source, f"evaluate_{key}", scope | {"carray": numba.carray, "record": record})
             ours = all(str(method.__module__).startswith("agentkit.") for method in self.methods.values())
             try:
                 _compiled[key] = _callable_from_kernels(function, cache=ours)
@@ -108,55 +107,59 @@ class Bound:
         except KeyboardInterrupt as interrupt:
             self.interrupts.append(interrupt)
 
-    def failure(self, row: int, x: float, work: np.ndarray) -> Exception | None:
+    def failure(self, row: int, x: float, work: np.ndarray, final: bool) -> Exception | None:
         """Repeat in Python a call that gave NaN. A slip in the code is raised; an error of domain is returned."""
         if self.interrupts:
             raise self.interrupts.pop()
         try:
             with np.errstate(all="ignore"):
+                self.plain(GUESS, self.agents, row, np.float64(x), work.copy())
                 self.plain(CHOICE, self.agents, row, np.float64(x), work)
-                self.plain(TERMINAL, self.agents, row, work[NEXT], work)
+                if final:
+                    self.plain(TERMINAL, self.agents, row, work[NEXT], work.copy())
         except (ArithmeticError, ValueError) as fault:
             return fault
         return None
 
 
-def _source(n: int, leading: int, has_guess: bool, has_terminal: bool) -> str:
+def _source(n: int, leading: int, methods: Container[str], compiled: bool) -> str:
     """The joining function. It is written out, so that bounds may mix whole numbers and floats as users do."""
-    pairs = ", ".join(f"(low{j}, high{j})" for j in range(n))
-    chosen = ", ".join(f"z{j}" for j in range(n))
+    pairs, chosen, guesses = (", ".join(map(form.format, range(n))) for form in ("(l{0}, h{0})", "z{}", "guess{}"))
     lines = [
         "def evaluate(task, agents, row, x, work):",
-        "self = agent_in(agents, row)",
+        "self = carray(agents, row + 1, record)[row]" if compiled else "self = agents[row]",
         f"if task == {TERMINAL}:",
-        f"    work[{CONTINUATION}] = {'terminal_value(self, x)' if has_terminal else 0.0}",
+        f"    work[{CONTINUATION}] = {'terminal_value(self, x)' if 'terminal_value' in methods else 0.0}",
         "    return",
     ]
-    if has_guess:
-        lines.append(f"{chosen.replace('z', 'guess')} = {' , '.join(['nan'] * n)}")
-        lines += [f"if task != {CHOICE}:", f"    {chosen.replace('z', 'guess')} = guess(self, x)"]
-    for j in range(n):
-        if j <= leading:  # a control's bounds may depend on the controls before it
-            lines.append(f"{pairs} = bounds(self, x{''.join(f', z{i}' if i < j else ', nan' for i in range(leading))})")
-        start = f"(guess{j} - low{j}) / (high{j} - low{j} + 1e-300)" if has_guess else "0.5"
-        lines += [
-            f"if task != {CHOICE}:",
-            f"    share = {start}",
-            f"    work[{SHARES + j}] = min(max(share, 0.0), 1.0) if share == share else 0.5",
-            f"share, low, high = work[{SHARES + j}], float64(low{j}), float64(high{j})",
-            f"z{j} = high if share == 1 else low + share * (high - low)",
-            f"work[{SHARES + n + j}], work[{SHARES + 2 * n + j}], work[{SHARES + 3 * n + j}] = z{j}, low, high",
+
+    def choose(j: int, share: str) -> list[str]:
+        earlier = "".join(f", z{i}" if i < j else ", nan" for i in range(leading))
+        return [
+            f"{pairs} = bounds(self, x{earlier})",
+            f"low{j}, high{j} = float64(l{j}), float64(h{j})",
+            f"share{j} = {share}",
+            f"z{j} = high{j} if share{j} == 1 else low{j} + share{j} * (high{j} - low{j})",
         ]
-    lines += [
-        f"if task == {CHOICE}:",
-        f"    work[{REWARD}] = reward(self, x, {chosen})",
-        f"    work[{NEXT}] = next_state(self, x, {chosen})",
+
+    lines += [f"if task == {GUESS}:", f"    {guesses} = guess(self, x)" if "guess" in methods else ""]
+    for j in range(n):
+        guessed = f"minimum(maximum((guess{j} - low{j}) / (high{j} - low{j} + 1e-300), 0.0), 1.0)"
+        steps = [*choose(j, guessed if "guess" in methods else "0.5"), f"work[{SHARES + j}] = share{j}"]
+        lines += [f"    {line}" for line in steps]
+    lines += ["    return", *(line for j in range(n) for line in choose(j, f"work[{SHARES + j}]"))]
+    kept = [
+        f"work[{SHARES + n + i * n + j}] = {name}{j}" for i, name in enumerate(("z", "low", "high")) for j in range(n)
     ]
-    return "\n    ".join(lines)
+    results = [f"work[{REWARD}], work[{NEXT}] = reward(self, x, {chosen}), next_state(self, x, {chosen})"]
+    # With nothing stored in between, the compiler shares what the methods have in common. Python, which explains a
+    # failure, stores the controls first.
+    return "\n    ".join(lines + (results + kept if compiled else kept + results))
 
 
 def _defined(source: str, name: str, scope: Mapping[str, Any]) -> Any:
-    namespace = {"__name__": __name__, "nan": math.nan, "float64": np.float64, **scope}
+    namespace = {"__name__": __name__, "nan": math.nan, **scope}
+    namespace |= {"float64": np.float64, "minimum": np.minimum, "maximum": np.maximum}
     exec(compile(source.replace("evaluate", name, 1), __file__, "exec"), namespace)
     return namespace[name]
 

@@ -52,7 +52,7 @@ def _worth(problem: Problem, row: int, x: float, shares: Array) -> float:
         return -np.inf
     for margin in (0.0, 1e-12):  # at a bound, rounding may take a formula out of its domain
         for j in range(n):
-            work[SHARES + j] = min(max(shares[j], margin), 1 - margin)
+            work[SHARES + j] = margin if shares[j] < margin else 1 - margin if shares[j] > 1 - margin else shares[j]
         work[REWARD], work[NEXT], ahead = np.nan, np.nan, 0.0
         _call(problem.address, CHOICE, problem.records, row, x, work.ctypes.data)
         sound = True
@@ -172,9 +172,14 @@ def _climb(
     """Move the shares to a local maximum. Returns its value, and how the search ended."""
     if value == -np.inf:
         return value, INFEASIBLE
-    size = 0.0
+    # The value may be a difference of large terms, so its size is also judged by how much it varies.
+    variation = 0.0 if problem.final else abs(problem.continuation[row, 1])
+    if variation == 0:
+        for j in range(shares.size):
+            trial[j] = shares[j] + (0.1 if shares[j] < 0.5 else -0.1)
+        variation = abs(_worth(problem, row, x, trial) - value)
     for _ in range(300):
-        size = max(abs(value) + (0.0 if problem.final else abs(problem.continuation[row, 1])), size / 4)
+        size = abs(value) + (variation if variation < np.inf else 0.0)
         tuned, rough = _differences(problem, row, x, shares, value, size + 1e-300, steps, space)
         gain, length, reached = _direction(shares, space), 1.0, -np.inf
         close = gain <= 1e-10 * size  # the error after a Newton step is then of the order of rounding
@@ -192,7 +197,6 @@ def _climb(
                 shares[j] = trial[j]
         if (close or stuck) and tuned:  # a kink or a cliff that runs across controls stops this search anywhere
             return value, ROUGH if rough > 1 and shares.size > 1 else FOUND
-        size = max(size, gain)
     return value, UNSETTLED
 
 
@@ -213,6 +217,8 @@ def maximize(problem: Problem, points: Array, shares: Array, explore: bool) -> t
             for j in range(n):
                 steps[j] = min(max(steps[j], 1e-6), 1e-3) if i else 1e-4
             if explore:
+                for j in range(n):
+                    work[SHARES + j] = np.nan
                 _call(problem.address, GUESS, problem.records, row, x, work.ctypes.data)
                 for j in range(n):
                     best[j] = work[SHARES + j]

@@ -128,7 +128,7 @@ class Maximize(Stage):
         shares = np.stack([interpolate(nodes, table, state, x) for table in tables], axis=1).clip(0, 1)
         problem = self._problem(policy.continuation, policy.final)
         utility, following, *chosen = search.follow(problem, state, x, shares)
-        self._report(problem.fault)
+        self._report(problem)
         if not policy.final:
             for i in np.flatnonzero(self._outside(following))[:1]:
                 raise self._leaves(x[i], state[i] if state.size else 0, following[i])
@@ -160,14 +160,16 @@ class Maximize(Stage):
     def _search(self, continuation: Array, final: bool, x: Array, shares: Array, explore: bool) -> _Search:
         problem = self._problem(continuation, final)
         found = _Search(x, shares, *search.maximize(problem, x, shares, explore))
-        self._report(problem.fault)
+        self._report(problem)
         return found
 
     def _problem(self, continuation: Array, final: bool) -> search.Problem:
         how, count = self.how, len(self.controls)
         work, fault = np.full((2, search.SHARES + 4 * count), -1.0)
         program = self.program
-        return search.Problem(program.address, program.records, count, how.low, how.high, final, continuation, work, fault)
+        return search.Problem(
+            program.address, program.records, count, how.low, how.high, final, continuation, work, fault
+        )
 
     # What can go wrong
 
@@ -190,31 +192,35 @@ class Maximize(Stage):
         )
 
     def _verify(self, found: _Search, final: bool) -> None:
-        for row, i in np.argwhere(found.outcomes != search.FOUND)[:1]:
+        if found.outcomes.any():
+            row, i = np.argwhere(found.outcomes)[0]
             raise SolutionError(_OUTCOMES[found.outcomes[row, i]].format(self._place(found.x[i], row)))
-        for row, i in np.argwhere(self._outside(found.following) & (not final))[:1]:
+        if not final and (outside := self._outside(found.following)).any():
+            row, i = np.argwhere(outside)[0]
             raise self._leaves(found.x[i], row, found.following[row, i])
 
-    def _report(self, work: Array) -> None:
+    def _report(self, problem: search.Problem) -> None:
         """Raise the error for a call of the user's functions that was not sound, if there was one."""
+        work = problem.fault
         if (row := int(work[search.ROW])) < 0:
             return
         x = work[search.STATE]
-        cause = self.program.failure(row, x, work.copy())
+        results = list(zip(("reward", "next_state", "terminal_value"), work.tolist(), strict=False))
+        cause = self.program.failure(row, x, work, problem.final)
         _, chosen, lows, highs = work[search.SHARES :].reshape(4, -1)
         place = self._place(x, row)
         for name, value, low, high in zip(self.controls, chosen, lows, highs, strict=True):
             if not 0 <= high - low < np.inf:
                 fault = "cross" if low > high else "must be finite"
                 raise SolutionError(f"The bounds of {name} {fault}: they are {low:.6g} and {high:.6g} at {place}.")
+            if np.isnan(value):
+                raise SolutionError(f"guess gives no number for {name} at {place}.") from cause
             place += f", {name} = {value:.6g}"
-        reward, following, ahead = work[: search.STATE]
-        results = [("reward", reward), ("next_state", following), ("terminal_value", ahead)]
         name, value = next((one for one in results if not np.isfinite(one[1])), results[0])
         if name == "terminal_value":
-            place += f", which leads to {following:.6g}"
-        what = f"fails ({cause})" if cause else f"returns {value}"
-        raise SolutionError(f"{name} {what} at {place}. Rule such choices out in bounds, or give them -np.inf.") from cause
+            place += f", which leads to {work[search.NEXT]:.6g}"
+        what = f"A method fails with {cause!r}" if cause else f"{name} returns {value}"
+        raise SolutionError(f"{what} at {place}. Rule such choices out in bounds, or reward them with -inf.") from cause
 
 
 class Carry(Stage):

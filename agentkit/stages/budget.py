@@ -23,10 +23,10 @@ _SMOOTH = "It must be continuous and strictly increasing."
 class _Inverse(NamedTuple):
     """A map's table, read from its side of `images`: the points x, and its slope at `places`.
 
-    Images are measured from `origin`. If the map fails somewhere `below` the table, that is the point.
+    Images are less `shift`, which aligns the states' tables at the floor. If the map fails somewhere `below` the table, that is the point.
     """
 
-    origin: float
+    shift: float
     images: Array
     x: Array
     places: Array
@@ -36,14 +36,11 @@ class _Inverse(NamedTuple):
 
     def at(self, images: Array) -> tuple[Array, Array]:
         """x and the slope, at sorted nodes in which a kink stands twice for each of its sides."""
-        x = np.interp(images, self.images, self.x)
-        if images[-1] > self.images[-1]:
-            x += np.maximum(images - self.images[-1], 0) / self.slopes[-1]
         slopes = np.interp(images, self.places, self.slopes)
         for kink in self.kinks.tolist():
-            if images[(left := images.searchsorted(kink)) - len(images) * (left == len(images))] == kink:
+            if (left := images.searchsorted(kink)) < len(images) and images[left] == kink:
                 slopes[left : left + 2] = self.slopes[self.places.searchsorted(kink)]
-        return x, slopes
+        return np.interp(images, self.images, self.x), slopes
 
 
 # Each age makes its own function, so a table is known again by the function's values.
@@ -81,9 +78,9 @@ class Budget(Stage):
         return tuple(self.formula.settings.values())
 
     def lowest(self, floor: float) -> float:
-        if floor == -math.inf or any(np.size(one) not in (1, self.formula.rows) for one in self.by_state()):
+        if floor == -math.inf:
             return floor
-        low = min(self.formula(np.full(self.formula.rows, floor), np.arange(self.formula.rows)).tolist())
+        low = min([self.formula(np.array([floor]), row).item() for row in range(self.formula.rows)])
         return low if math.isfinite(low) else -math.inf  # reported when it is solved
 
     def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, None]:
@@ -93,10 +90,10 @@ class Budget(Stage):
             self.solved_on = floor, grid
         inverses = self.inverses
         if len(inverses) == 1:
-            origins, kinks = inverses[0].origin, inverses[0].kinks
+            shift, kinks = inverses[0].shift, inverses[0].kinks
         else:
-            origins, kinks = np.array([one.origin for one in inverses]), np.concatenate([one.kinks for one in inverses])
-        after = after.mapped(1.0, origins, 1.0).resampled(min(one.images[0] for one in inverses), grid, kinks)
+            shift, kinks = np.array([one.shift for one in inverses]), np.concatenate([one.kinks for one in inverses])
+        after = after.mapped(1.0, shift, 1.0).resampled(min([one.images[0] for one in inverses]), grid, kinks)
         x, slopes = np.empty_like(after.x), np.empty_like(after.x)
         for row, images in enumerate(after.x):
             inverse = inverses[row % len(inverses)]
@@ -121,14 +118,15 @@ class Budget(Stage):
         for i in wrong[wrong >= zero][:1]:
             raise self._fault(points[i], points[i + 1], row)
         first = wrong[-1] + 1 if wrong.size else 0
-        inverse = self._tabulate(points[first:], values[first:], grid[len(grid) // 3], row, values[zero])
+        inverse = self._tabulate(points[first:], values[first:], grid[len(grid) // 3], row, zero - first)
         inverse = inverse._replace(below=points[first - 1] if 0 < first < zero else None)
         if len(_kept) >= _MOST_KEPT:
             _kept.clear()
         _kept[key] = values, inverse
         return inverse
 
-    def _tabulate(self, x: Array, y: Array, scale: float, row: int, origin: float) -> _Inverse:
+    def _tabulate(self, x: Array, y: Array, scale: float, row: int, anchor: int) -> _Inverse:
+        base, image = x[anchor], y[anchor]
         function = functools.partial(self.formula.finite, state=row)
         kinks, jumps = find_kinks(function, x, y, scale)
         if jumps.size:
@@ -141,10 +139,12 @@ class Budget(Stage):
         slopes = np.diff(y) / np.diff(x)
         for i in np.flatnonzero(~(slopes > 0))[:1]:
             raise self._fault(x[i], x[i + 1], row)
-        images = y - origin
+        images = (y - image) + base
         places, at = (images[1:] + images[:-1]) / 2, np.searchsorted(x, kinks)
         places[at - 1] = places[at] = images[at]
-        return _Inverse(float(origin), images, x, places, slopes, images[at], None)
+        far = 1e6 * (images[-1] - images[0])  # above the table the map is taken to be straight
+        images, x = np.append(images, images[-1] + far), np.append(x, x[-1] + far / slopes[-1])
+        return _Inverse(float(image - base), images, x, places, slopes, images[at], None)
 
     def _fault(self, low: float, high: float, row: int) -> SolutionError:
         x = np.array([low, high])

@@ -68,6 +68,7 @@ class Choose(Stage):
         self.price, self.low, self.high = (number_or_by_state(one) for one in (price, *bounds))
         self.limit = -math.inf if limit is None else float(limit)
         self.rows = max(np.size(one) for one in self.by_state())
+        self.utility.rows = self.inverse.rows = self.rows  # so that their errors name the state
         self.checked = False
 
     def by_state(self) -> tuple[Any, ...]:
@@ -82,7 +83,9 @@ class Choose(Stage):
 
     def lowest(self, floor: float) -> float:
         with np.errstate(invalid="ignore"):
-            most = np.fmax(np.multiply.outer(self.price, self.low).max(), np.multiply.outer(self.price, self.high).max())
+            most = np.fmax(
+                np.multiply.outer(self.price, self.low).max(), np.multiply.outer(self.price, self.high).max()
+            )
         return max(self.limit, floor - float(most)) if math.isfinite(most) else self.limit
 
     def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, _Rule]:
@@ -100,7 +103,8 @@ class Choose(Stage):
         price, low, high = self._columns(self.rows)
         spent = np.minimum(price * (self._wish(np.exp(logs), 1.0, np.arange(self.rows)[:, None]) - low), 1e300)
         most = np.minimum(price * (high - low), spent[:, -1:])
-        logs = np.array([np.interp(grid, *row) for row in zip(spent, logs, strict=True)])
+        wanted, possible = (np.log(np.maximum(one, 1e-300)) for one in (grid, spent))
+        logs = np.array([np.interp(wanted, *row) for row in zip(possible, logs, strict=True)])
         logs[grid >= most] = _LOG_RANGE
         crra = self.crra or _curvature(grid, logs)
         y = np.exp(np.minimum(logs / crra, _log_range(crra)))
@@ -176,21 +180,22 @@ class Choose(Stage):
             return nodes
         start, end, bound = nodes[:, row, i], nodes[:, row, i + 1], bounds[row, side]
         near, far = (np.log(np.maximum(one[1], math.exp(-_log_range(crra)))) for one in (start, end))
-        for _ in range(6):
+        each, gaps = np.arange(row.size), np.array([start[2], end[2]]) - bound
+        while np.abs(far - near).max() > 1e-5:  # narrow each bracket, until a straight line finds the crossing
             logs = near[:, None] + (far - near)[:, None] * _STEPS
-            unchanged = (self._wish(np.exp(logs), crra, row[:, None]) > bound[:, None]) == above[row, side, i, None]
-            near, width = near + (far - near) * _STEPS[unchanged[:, 1:-1].sum(axis=1)], (far - near) * _STEPS[1]
-            far = near + width
-        share = ((np.exp(near) - start[1]) / (end[1] - start[1])).clip(0, 1)
-        kinks = start + 0.0
-        kinks[:2], kinks[2] = start[:2] + share * (end[:2] - start[:2]), bound
-        size, lines = nodes.shape[2] + 2 * np.bincount(row).max(), []
-        for r in range(nodes.shape[1]):
-            own = np.flatnonzero(row == r)
-            own = own[np.argsort(share[own])].repeat(2)
-            line = np.insert(nodes[:, r], i[own] + 1, kinks[:, own], axis=1)
-            lines.append(np.hstack([line[:, :1].repeat(size - line.shape[1], 1), line]))  # rows must be equally long
-        return np.stack(lines, axis=1)
+            gap = self._wish(np.exp(logs), crra, row[:, None]) - bound[:, None]
+            j = ((gap[:, 1:-1] > 0) == above[row, side, i, None]).sum(axis=1)
+            (near, far), gaps = logs[each, [j, j + 1]], gap[each, [j, j + 1]]
+        with np.errstate(all="ignore"):
+            crossing = np.exp(near + (far - near) * gaps[0] / (gaps[0] - gaps[1]))
+            share = np.fmin(np.fmax((crossing - start[1]) / (end[1] - start[1]), 0), 1)
+        kinks = np.vstack([start[:2] + share * (end[:2] - start[:2]), bound])
+        slot = each - np.searchsorted(row, row)
+        extra = nodes[:, :, :1].repeat(slot.max() + 1, axis=2)  # a row with fewer kinks repeats its first node
+        places = np.zeros(extra.shape[1:])
+        extra[:, row, slot], places[row, slot] = kinks, i + 0.25 + share / 2
+        order = np.hstack([np.arange(nodes.shape[2]) + 0 * places[:, :1], places, places]).argsort(kind="stable")
+        return np.take_along_axis(np.concatenate([nodes, extra, extra], axis=2), order[None], axis=2)
 
     def _check_inverse(self, wish: Array, slopes: Array, low: Array, high: Array) -> None:
         """By the mean value theorem, utility's secant between two wishes lies between their slopes."""
@@ -198,8 +203,12 @@ class Choose(Stage):
         if np.isnan(utility := self.utility(chosen, state)).any():
             raise self.utility.fault_at(np.isnan(utility), utility, chosen, state)
         with np.errstate(all="ignore"):
-            step, gain, size = np.diff(chosen), np.diff(utility), np.abs(utility[:, 1:]) + np.abs(chosen * slopes)[:, 1:]
-            slack = 1e-6 * np.abs(gain) + 1e-9 * (size + np.median(size, axis=1, keepdims=True))
+            step, gain, size = (
+                np.diff(chosen),
+                np.diff(utility),
+                np.abs(utility[:, 1:]) + np.abs(chosen * slopes)[:, 1:],
+            )
+            slack = 1e-6 * np.abs(gain) + 1e-9 * (size + size[:, [size.shape[1] // 2]])
             wrong = (gain > step * slopes[:, :-1] + slack) | (gain < step * slopes[:, 1:] - slack)
         for row, i in np.argwhere(wrong & (np.abs(np.log(np.abs(slopes[:, 1:]) + 1e-300)) < 100))[:1]:
             cure = (
@@ -217,9 +226,9 @@ def _log_range(crra: float) -> float:
 
 def _curvature(spent: Array, logs: Array) -> float:
     """The elasticity of marginal utility over the middle of the grid: with that crra, a curve is nearly linear."""
-    middle = np.arange(len(spent) // 8, len(spent) // 2)
+    middle = np.arange(len(spent) // 8, 3 * len(spent) // 4)
     middle = middle[np.abs(logs[0, middle]) < _LOG_RANGE]
     if len(middle) < 2:
         return 1.0
     low, high = middle[[0, -1]]
-    return max(float((logs[0, high] - logs[0, low]) / math.log(spent[high] / spent[low])), 0.1)
+    return max(round(float(logs[0, high] - logs[0, low]) / math.log(spent[high] / spent[low]), 9), 0.1)

@@ -17,15 +17,15 @@ class Formula:
     def __init__(self, function: Callable[..., Any], settings: Mapping[str, Any], title: str, argument: str) -> None:
         self.function, self.title, self.argument = function, title, argument
         self.settings = {name: number_or_by_state(value) for name, value in settings.items()}
-        self.rows = max([1, *(len(value) for value in self.settings.values() if type(value) is not float)])
+        self.by_state = {name: value for name, value in self.settings.items() if type(value) is not float}
+        self.rows = max([1, *map(len, self.by_state.values())])
         self.takes_arrays = True
 
     def __call__(self, x: Array, state: Any) -> Array:
         """The values at x, whatever they are. `state` is one Markov state, or an array of them that fits x."""
-        settings = {
-            name: value if type(value) is float else value[state if len(value) > 1 else 0]
-            for name, value in self.settings.items()
-        }
+        settings = self.settings
+        if self.by_state:
+            settings = settings | {name: one[state if len(one) > 1 else 0] for name, one in self.by_state.items()}
         with np.errstate(all="ignore"):
             if self.takes_arrays:
                 try:
