@@ -1,5 +1,7 @@
 """Sequence space: Aiyagari's dynamics beside sequence-jacobian, and BabyMAKRO beside its authors' stated times."""
 
+# ruff: noqa: RET504 (the peer reads its outputs' names from the return line)
+
 import functools
 
 import numpy as np
@@ -42,7 +44,7 @@ class Peer:
         @sj.simple
         def market(A, K):
             gap = A - K
-            return gap  # noqa: RET504 (it names the output by this line)
+            return gap
 
         self.model = sj.create_model([hh_extended, firm, market])
         fixed = {"min_a": 0, "max_a": 200, "n_a": 500, "rho_e": 0.9, "sd_e": 0.4, "n_e": 7, "eis": 0.5, "tfp": 1}

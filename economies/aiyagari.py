@@ -1,6 +1,5 @@
 """Aiyagari's (1994) economy: households insure themselves by holding the firm's capital."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, cast
 
@@ -8,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from agentkit.core.members import about
-from agentkit.errors import ParameterError
+from agentkit.errors import ParameterError, SolutionError
 from agentkit.households.markov import HuggettAgent, MarkovConsumer
 from agentkit.numerics.compiled import Array
 from agentkit.population import members_of
@@ -50,7 +49,12 @@ class AiyagariEconomy(Firm, MarketEconomy, SequenceEconomy):
 
     def prices(self) -> Mapping[str, tuple[float, float]]:
         ceiling = min(member.agent._highest_return() for member in members_of(self.agent))  # type: ignore[attr-defined]
-        return {"r": (-self.depreciation, ceiling - 1 if ceiling > 1 - self.depreciation else math.inf)}
+        if ceiling <= 1 - self.depreciation:
+            raise SolutionError(
+                "No steady state: households save without end even if capital earns nothing, because discount times "
+                "(1 - depreciation) is not below 1. Lower discount."
+            )
+        return {"r": (-self.depreciation, ceiling - 1)}
 
     def facing(self, price: Any) -> Mapping[str, Any]:
         _, _, w = self._production(self._capital_demand(price.r, 1.0), 1.0, self.tfp)

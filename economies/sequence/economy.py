@@ -75,6 +75,7 @@ class SequenceEconomy(Economy, ABC):
     def solve(self) -> xr.Dataset:
         """The steady state."""
         steady = self._system().steady
+        self._warn_if_grid_is_short()
         return self._labelled({name: steady[name] for name in self._path_names()})
 
     def transition(
@@ -90,10 +91,9 @@ class SequenceEconomy(Economy, ABC):
         found = self._path(paths, initial)
         levels = {name: found[name][..., :periods] for name in self._path_names()}
         result = self._labelled(_recorded(self, tracking, levels), time=periods)
-        households = {name: one for name, one in self._wiring().blocks.items() if isinstance(one, HouseholdBlock)}
-        for name, block in households.items():
-            block.warn_if_short(found[name, "mass"])
-            if track is None and len(households) == 1:
+        for name, block in self._households().items():
+            block.warn_if_outgrown(found[name, "mass"])
+            if track is None and len(self._households()) == 1:
                 result["mass"] = block.distribution(found[name, "mass"], periods)
         return result
 
@@ -125,6 +125,7 @@ class SequenceEconomy(Economy, ABC):
         wanted = aggregates if track is None else [track] if isinstance(track, str) else list(track)
         if faults := [unknown_name(owner, "aggregate", name, aggregates) for name in wanted if name not in aggregates]:
             raise ParameterError("\n".join(faults))
+        self._warn_if_grid_is_short()
         if block is None:
             matrices = linear.equilibrium({source: sparse.eye_array(self.horizon, format="csr")}, wanted)
         else:
@@ -133,7 +134,7 @@ class SequenceEconomy(Economy, ABC):
         return self._result(
             {name: (("time", "shock_time"), matrix) for name, matrix in matrices.items()},
             {"time": np.arange(self.horizon), "shock_time": np.arange(self.horizon)},
-            self._path_names() | {"shock_time": f"period of the change in {source}"},
+            self._variables() | {"shock_time": f"period of the change in {source}"},
         )
 
     def simulate(
@@ -195,6 +196,13 @@ class SequenceEconomy(Economy, ABC):
     @kept
     def _linearisation(self) -> Linearisation:
         return Linearisation(self._system(), self.horizon)
+
+    def _households(self) -> dict[str, HouseholdBlock]:
+        return {name: block for name, block in self._wiring().blocks.items() if isinstance(block, HouseholdBlock)}
+
+    def _warn_if_grid_is_short(self) -> None:
+        for block in self._households().values():
+            block.census.warn_if_short()
 
     def _variables(self) -> dict[str, str]:
         return self._path_names()
@@ -293,6 +301,7 @@ class SequenceEconomy(Economy, ABC):
         return np.concatenate([values[: self.horizon], np.full(max(self.horizon - len(values), 0), rest)])
 
     def _warn_if_cut_short(self, deviations: Mapping[str, Array]) -> None:
+        self._warn_if_grid_is_short()
         steady = self._system().steady
         sizes = {name: np.abs(deviation) / scale(steady[name]) for name, deviation in deviations.items()}
         largest = max((size.max() for size in sizes.values()), default=0.0)
@@ -352,7 +361,7 @@ class SequenceEconomy(Economy, ABC):
         dims, coords = self._profiles(values if time is None else {name: path[..., 0] for name, path in values.items()})
         variables = {name: ((*leading, *dims.get(name, ())), np.array(value).T) for name, value in values.items()}
         coords = coords if time is None else {"time": np.arange(time), **coords}
-        return self._result(variables, coords, self._path_names(), seed)
+        return self._result(variables, coords, self._variables(), seed)
 
 
 def _recorded(economy: SequenceEconomy, tracking: Tracking, levels: Mapping[str, Array]) -> dict[str, Array]:

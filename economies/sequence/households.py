@@ -76,7 +76,6 @@ class HouseholdBlock(Block):
                     f"In the steady state the households' {name} is not what the path {self._parameters[name]} gives "
                     "them. Change the blocks to match facing(); or, to stay in the steady state, simulate with agents=."
                 )
-        Census(self._members).warn_if_short()
         return self._named(self._at_rest[..., None])
 
     def _prices(self, values: Values) -> dict[str, Any]:
@@ -84,6 +83,7 @@ class HouseholdBlock(Block):
 
     def _settle(self, members: Any) -> None:
         self._members: list[Member] = members
+        self.census = Census(members)
         self._shares = np.array([member.share for member in members])
         for name, _, agent in members:
             with about(name):
@@ -182,7 +182,7 @@ class HouseholdBlock(Block):
         whole = (results[""] if "" in results else stacked(results)).transpose("time", ...)
         return dataset(*unpacked(whole), {}).mass
 
-    def warn_if_short(self, masses: list[list[Array]]) -> None:
+    def warn_if_outgrown(self, masses: list[list[Array]]) -> None:
         """Warn if mass reaches the top of a grid along a path."""
         top = np.max([np.array([one[..., -1] for one in mass]).sum(axis=(1, 2)) for mass in masses], axis=0)
         if top.max() > max(_NEGLIGIBLE, 2 * top[0]):

@@ -218,6 +218,10 @@ def test_mass_that_reaches_the_top_along_a_path_gets_a_warning():
     economy.transition(tfp=[1.01])
     with pytest.warns(AccuracyWarning, match="top of the grid. Raise grid_max"):
         economy.transition(tfp=[4.0])
+    economy.agent.grid_max = 1.5
+    for verb in (economy.impulse_response, economy.moments, lambda: economy.jacobian("tfp")):
+        with pytest.warns(AccuracyWarning, match="grid is too short"):
+            verb()
 
 
 @pytest.mark.filterwarnings("ignore::agentkit.AccuracyWarning")
