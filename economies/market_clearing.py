@@ -190,18 +190,22 @@ class MarketEconomy(Economy, ABC):
         for name, _, agent in members_of(self.agent):
             with about(name):
                 agent._require_one_chain()
-        found = self._cleared(_STRETCHES[0])
-        for stretch in _STRETCHES[1:]:
-            pairs = zip(members_of(self.agent), found.census.members, strict=True)
-            if any(given.agent.grid_max is None and solved.agent._histogram().short for given, solved in pairs):
-                with contextlib.suppress(SolutionError):  # then the shorter grid stands, with its warning
-                    found = self._cleared(stretch)
+        ranges, faults, found = self._ranges(), [], None
+        for stretch in _STRETCHES:
+            trials = Trials(lambda point: self._members(ranges.prices(point)), stretch)
+            try:
+                found = self._cleared(ranges, trials)
+            except SolutionError as fault:
+                faults.append(fault)
+            if not (any(trials.cramped) if faults else trials.cramped[-1]):
+                break
+        if found is None:
+            raise faults[0]
         return found._replace(residuals=found.residuals | self._implied_residuals(found.values, found.census.mean))
 
-    def _cleared(self, stretch: float) -> Equilibrium:
+    def _cleared(self, ranges: Ranges, trials: Trials) -> Equilibrium:
         """Find the prices roughly on a coarse grid, and refine them on the true one, where most time goes."""
-        ranges, members = self._ranges(), members_of(self.agent)
-        trials = Trials(lambda point: self._members(ranges.prices(point)), stretch)
+        members = members_of(self.agent)
         tolerances = self.market_tolerance, min(self.market_tolerance, *(one.agent.tolerance for one in members))
 
         def excess(point: Array, precision: float, coarse: bool = False) -> dict[str, float]:

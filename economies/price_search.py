@@ -192,6 +192,8 @@ class Search:
                 wall = outer
             elif self._one(outer) * self._one(inner) <= 0:
                 return inner, outer
+            elif abs(outer) > _FAR / 4 and abs(self._one(outer)) > 1.01 * abs(self._one(inner)):
+                return outer, outer  # near the end, and ever further from a root
             else:
                 inner, step = outer, 1.5 * step
         return inner, inner if wall is None else wall

@@ -35,6 +35,7 @@ class Trials:
     def __init__(self, facing: Callable[[Array], Sequence[Member]], stretch: float) -> None:
         self.facing, self.stretch = facing, stretch
         self.earlier: dict[bool, list[_Trial]] = {True: [], False: []}
+        self.cramped: list[bool] = []  # by trial: whether mass lay at the top of a grid that may be stretched
 
     def census(self, point: Array, precision: float, coarse: bool) -> Census:
         """The households at a point of a search, on a `coarse` grid or on their own."""
@@ -53,7 +54,7 @@ class Trials:
     def _solved(self, point: Array, precision: float | None, coarse: bool) -> Census:
         own = self.earlier[coarse]
         near, weights = _neighbours(own or self.earlier[True], point)
-        members, values, masses, reaches = [], [], [], []
+        members, values, masses, reaches, cramped = [], [], [], [], False
         for i, member in enumerate(self.facing(point)):
             with about(member.name):
                 agent = self._tuned(member.agent, precision or member.agent.tolerance, coarse)
@@ -61,11 +62,13 @@ class Trials:
                 life = _solved(agent, _mixed([trial.values[i] for trial in near], weights), reach)
                 guess = np.tensordot(weights, [trial.masses[i] for trial in near], 1) if own else None
                 found = agent._histogram(guess, max(agent.tolerance / (1 if coarse else 30), 1e-12))
+            cramped |= found.short and member.agent.grid_max is None
             masses.append(found.cross_section)
             reaches.append(found.nodes[0, masses[-1].sum(axis=(0, 1)).cumsum().searchsorted(_BULK)])
             members.append(member._replace(agent=agent))
             values.append(life.periods[0].value)
         own[:] = [*own[-point.size - 4 :], _Trial(point, values, masses, reaches)]
+        self.cramped.append(cramped)
         self.latest = Census(members)
         return self.latest
 
