@@ -17,12 +17,12 @@ print(f"The poorer half holds {get_lorenz_shares(agent.state_now['aLvl'])[0]:.1%
 
 figure, (rule, histogram) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plot_funcs(agent.solution[0].cFunc, agent.solution[0].mNrmMin, 3, xlabel="mNrm", ylabel="cNrm", ax=rule)
-rule.set_title("Consumption, when debt costs more than savings earn")
+rule.set_title("Consumption, with costly debt")
 
 exact = agent.to_native().distribution()  # no draws, and labelled by xarray
 print(f"Mean assets: {assets.mean():.3f} in the panel, {float((exact.a * exact.mass).sum()):.3f} exactly")
 histogram.plot(exact.a, exact.mass.cumsum(), label="exact, from the native agent")
 histogram.ecdf(assets, linestyle="--", label="panel")
-histogram.set(xlim=(-0.5, 1.5), xlabel="aNrm", ylabel="share of agents below", title="Distribution of assets")
+histogram.set(xlim=(-0.5, 1.0), xlabel="aNrm", ylabel="share of agents below", title="Distribution of assets")
 histogram.legend()
 figure.savefig("from_hark.png")

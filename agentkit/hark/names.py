@@ -120,6 +120,8 @@ TOOLS = {
     **dict.fromkeys(("initialize_sym", "calc_transition_matrix", "calc_ergodic_dist"), _HISTOGRAM),
     **dict.fromkeys(("symulate", "export_to_df"), "call to_native().simulate(), whose result has to_dataframe()"),
     **dict.fromkeys(("make_euler_error_func", "calc_limiting_values"), "call to_native().diagnose()"),
+    "ShareLimit": "read to_native().solve().limiting_share",
+    "aXtraGrid": "read the grid from to_native().solve()",
     "find_target": "read to_native().solve().target_m",
 }
 
