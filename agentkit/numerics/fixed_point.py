@@ -1,6 +1,5 @@
 """Fixed points of a contraction, by Anderson acceleration, stopped on an estimate of the remaining error."""
 
-import collections
 import math
 from collections.abc import Callable
 from typing import Protocol, Self, TypeVar
@@ -13,9 +12,7 @@ from agentkit.numerics.compiled import Array, kernel, reordering_kernel
 _MEMORY = 10
 _PATIENCE = 200
 _ROUNDING = 3e-14
-# The slowest rate shows only late in an iteration, so it is never assumed fast, nor trusted early.
-_LEAST_AMPLIFICATION = 300.0
-_LOOSEST = 1e-5
+_LOOSEST = 1e-5  # the slowest rate shows only late in an iteration, so no early estimate is trusted
 
 
 class Iterate(Protocol):
@@ -38,9 +35,30 @@ class _History:
         self.gram = np.zeros((_MEMORY, _MEMORY))
         self.count = 0
 
-    def add(self, guess: Array, result: Array, units: Array) -> tuple[Array, float, float, bool]:
+    def add(self, guess: Array, result: Array, units: Array) -> tuple[Array, float, bool]:
         self.count += 1
         return _mix(guess, result, units, self.results, self.residuals, self.gram, self.count - 1)
+
+
+class _Amplification:
+    """The error that remains per unit of residual, which is 1 / (1 - rate) if there is one rate of convergence.
+
+    Each time that the residual has fallen tenfold, the distance covered meanwhile shows what the error was before.
+    """
+
+    def __init__(self) -> None:
+        self.seen: list[float] = []
+        self.vector, self.residual = np.empty(0), math.inf
+
+    def __call__(self, vector: Array, units: Array, residual: float) -> float:
+        if vector.size != self.vector.size:
+            self.vector, self.residual = vector, residual
+        elif _ROUNDING < residual < self.residual / 10:
+            self.seen.append(_largest((vector - self.vector) / units) / self.residual)
+            self.vector, self.residual = vector, residual
+        # A slow iteration tends to get slower still, so the margin grows with the factor.
+        factor = max(30.0, *self.seen[-3:]) if self.seen else 100.0
+        return factor * min(factor / 5, 50)
 
 
 def fixed_point(
@@ -48,11 +66,10 @@ def fixed_point(
 ) -> Point:
     """Iterate until the relative error that remains is below `tolerance`. Returns the last result of `step`.
 
-    That error is the last step's size times 1 / (1 - rate), with the slowest rate that was seen lately.
     `units` gives the size against which a change in each entry is measured.
     """
     guess, history = start, _History(0)
-    amplifications = collections.deque([0.0], maxlen=3 * _MEMORY)
+    amplification = _Amplification()
     fallback: Point | None = None  # the plain result, while a mixture is on trial
     best = error = math.inf
     plain_until, setbacks, milestone = 4, 0, math.inf
@@ -70,7 +87,8 @@ def fixed_point(
             continue
         if history.results.shape[1] != after.size:
             history = _History(after.size)
-        mixture, residual, amplification, forward = history.add(before, after, units(result))
+        sizes = units(result)
+        mixture, residual, forward = history.add(before, after, sizes)
         if fallback is not None and not residual < 30 * best:
             setbacks += 1
             guess, fallback, best, history.count = fallback, None, math.inf, 0
@@ -79,10 +97,9 @@ def fixed_point(
         if not math.isfinite(residual):
             raise SolutionError("No solution: the iteration diverges.")
         best = min(best, residual)
-        amplifications.append(amplification if residual > _ROUNDING else 0.0)
-        slowest = max(_LEAST_AMPLIFICATION, *amplifications)
-        error = 2 * residual * slowest
-        if error < min(tolerance, _LOOSEST) or (residual <= _ROUNDING and slowest < 1e7):
+        slowest = amplification(after, sizes, residual)
+        error = residual * slowest
+        if error < min(tolerance, _LOOSEST) or (residual <= _ROUNDING and slowest < 1e8):
             return result
         if iteration % _PATIENCE == 0:  # mixing can stall where plain steps would not
             plain_until = iteration + _PATIENCE if residual > milestone and plain_until < iteration else plain_until
@@ -100,9 +117,9 @@ def fixed_point(
 @kernel
 def _mix(
     guess: Array, result: Array, units: Array, results: Array, residuals: Array, gram: Array, seen: int
-) -> tuple[Array, float, float, bool]:
-    """Record a step. Returns the mixture, the residual, 1 / (1 - rate) along the step, and whether the mixture
-    goes the way that plain iteration does; if not, it heads for a fixed point that repels."""
+) -> tuple[Array, float, bool]:
+    """Record a step. Returns the mixture, the size of the residual, and whether the mixture goes the way
+    that plain iteration does; if not, it heads for a fixed point that repels."""
     size, memory = result.size, len(gram)
     slot, used = (seen - 1) % memory, min(seen, memory)
     residual, last, moves, changes = residuals[memory], results[memory], results[slot], residuals[slot]
@@ -113,7 +130,6 @@ def _mix(
     for i in range(size):
         moves[i] = result[i] - last[i]
         last[i] = result[i]
-    largest, changed = _largest(residual), _largest(changes)
     system = np.empty((used, used + 1))
     for j in range(used):
         gram[slot, j] = gram[j, slot] = _dot(changes, residuals[j])
@@ -134,11 +150,8 @@ def _mix(
             mixture[i] -= weight * results[j, i]
     scratch = np.empty(size)
     for i in range(size):
-        scratch[i] = moves[i] / units[i]
-    amplification = _largest(scratch) / changed if seen and changed > 0 else 0.0
-    for i in range(size):
         scratch[i] = (mixture[i] - guess[i]) / units[i]
-    return mixture, largest, amplification, _dot(scratch, residual) > 0
+    return mixture, _largest(residual), _dot(scratch, residual) > 0
 
 
 @reordering_kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from agentkit.numerics.compiled import Array
 
-_TAIL = np.cumprod([1.1, 1.15, 1.2, 1.3, 1.4, 1.5, 1.6, 1.8, 2, 2, 2.5, 3, 4, 5, 6])
+_TAIL = np.cumprod([1.1, 1.15, 1.2, 1.25, 1.3, 1.4, 1.5, 1.5, 1.5, 1.5, 1.5, 1.6, 1.8, 2, 2.5, 3, 4, 5, 6])
 
 
 @functools.lru_cache(maxsize=16)

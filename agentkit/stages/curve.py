@@ -1,5 +1,6 @@
 """What the consumers' stages hand backward: marginal value, in the form in which it is nearly linear."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from agentkit.numerics.shocks import Table
 from agentkit.stages.expectation import expect
 
 NO_KINKS = np.empty(0)
+_NEGLIGIBLE = 50.0  # a future that multiplies y by more than e^50 moves no choice, and could overflow
 _CERTAIN = Table(np.ones(1), np.ones(1))
 
 
@@ -38,7 +40,7 @@ class Curve:
         x, y = self.x, self.y
         if type(scale) is type(shift) is type(factor) is float:
             x = x - shift if shift else x
-            gain = (factor * scale) ** (-1 / self.crra)
+            gain = math.exp(min(-math.log(factor * scale) / self.crra, _NEGLIGIBLE))
             regular = self.regular and scale == 1 and not shift
             return Curve(x / scale if scale != 1 else x, y * gain if gain != 1 else y, self.crra, regular)
         x, y = _mapped(x, y, self.crra, *(np.array(one, float, ndmin=1) for one in (scale, shift, factor)))
@@ -89,7 +91,7 @@ def _mapped(x: Array, y: Array, crra: float, scale: Array, shift: Array, factor:
     new_x, new_y = np.empty((rows, x.shape[1])), np.empty((rows, x.shape[1]))
     for r in range(rows):
         source, slope, level = r % len(x), scale[r % scale.size], shift[r % shift.size]
-        gain = (factor[r % factor.size] * slope) ** (-1 / crra)
+        gain = math.exp(min(-math.log(factor[r % factor.size] * slope) / crra, _NEGLIGIBLE))
         for i in range(x.shape[1]):
             new_x[r, i], new_y[r, i] = (x[source, i] - level) / slope, y[source, i] * gain
     return new_x, new_y
@@ -102,14 +104,14 @@ def _units(x: Array, y: Array, reach: float) -> Array:
     Beyond `reach` they count less and less: a far tail can take for ever to settle, and move nothing below it.
     """
     rows, n = x.shape
-    out = np.empty(2 * rows * n)
+    out = np.empty((2, rows, n))
     for r in range(rows):
         near_x, near_y = x[r, n // 5] - x[r, 0] + 0.1 * abs(x[r, 0]), y[r, n // 5]
         for i in range(n):
             slack = max(x[r, i] / reach, 1.0) ** 4
-            out[r * n + i] = slack * max(x[r, i] - x[r, 0], near_x)
-            out[(rows + r) * n + i] = slack * max(y[r, i], near_y)
-    return out
+            out[0, r, i] = slack * max(x[r, i] - x[r, 0], near_x)
+            out[1, r, i] = slack * max(y[r, i], near_y)
+    return out.ravel()
 
 
 @kernel

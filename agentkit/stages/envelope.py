@@ -10,7 +10,7 @@ from agentkit.numerics.compiled import Array
 def marginal_integral(width: Array, start: Array, end: Array, crra: float) -> Array:
     """The integral of y^-crra over intervals along which y is linear from `start` to `end`."""
     low, high = np.maximum(np.minimum(start, end), 1e-300), np.maximum(np.maximum(start, end), 1e-300)
-    log = np.minimum(np.log(low / high), -1e-14)
+    log = np.minimum(np.log(np.maximum(low / high, 1e-300)), -1e-14)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = (log if crra == 1 else np.expm1((1 - crra) * log) / (1 - crra)) / np.expm1(log)
         return np.where(width == 0, 0.0, width * mean * high**-crra)

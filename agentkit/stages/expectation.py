@@ -42,7 +42,7 @@ def expect(
 
     size = grid.size * (1 + _borrows(min(starts), grid)) + 4 * max(counts)
     z, out = np.empty((rows, size)), np.zeros((rows, size))
-    probes, least, marginal = np.empty(size), np.empty(size), np.empty(nodes * size)
+    probes, least, marginal = np.empty(size), np.empty(size), np.empty((nodes, size))
     for r in range(rows):
         t, before = r % len(chance), (r - 1) % len(chance)
         place_nodes(starts[r], grid, kinks[r, : counts[r]], z[r], probes)
@@ -55,8 +55,9 @@ def expect(
         if not same:  # the rows of a Markov chain differ only in their weights
             _marginals(x, y, crra, source[r], scale[t], shift[t], chance[t], probes, least, marginal)
         for j in range(nodes):
-            for i in range(size if weight[r, j] > 0 else 0):
-                out[r, i] += weight[r, j] * marginal[j * size + i]
+            share = weight[r, j]
+            for i in range(size if share > 0 else 0):
+                out[r, i] += share * marginal[j, i]
         if nodes > 1 or weight[r, 0] != 1:
             raise_to(out[r], -1 / crra)
         for i in range(size):
@@ -79,27 +80,35 @@ def _marginals(
     least: Array,
     marginal: Array,
 ) -> None:
-    """Each outcome's marginal value relative to the worst outcome's, whose y is `least`: so nothing overflows."""
-    size, nodes = probes.size, source.size
+    """Each outcome's marginal value at the probes, relative to the worst outcome's, whose y is `least`."""
+    nodes, size = marginal.shape
     for j in range(nodes):
+        slope, level = scale[j], shift[j]
         for i in range(size):
-            marginal[j * size + i] = scale[j] * probes[i] + shift[j]
+            marginal[j, i] = slope * probes[i] + level
     run = nodes if source[0] == source[nodes - 1] else 1
     for j in range(0, nodes, run):
-        row, part = slice(source[j], source[j] + 1), marginal[j * size : (j + run) * size]
+        row, part = slice(source[j], source[j] + 1), marginal[j : j + run].ravel()
         values = interpolate(x[row], y[row], np.empty(0, np.int32), part)
         for i in range(part.size):
             part[i] = values[i]
+    relative_marginals(marginal, chance, crra, least)
+
+
+@kernel
+def relative_marginals(y: Array, chance: Array, crra: float, least: Array) -> None:
+    """Turn y, by (outcome, point), into (y / least)^-crra, `least` being the lowest y possible: nothing overflows."""
+    nodes, size = y.shape
     for i in range(size):
         least[i] = np.inf
     for j in range(nodes):
         for i in range(size if chance[j] > 0 else 0):
-            least[i] = min(least[i], marginal[j * size + i])
+            least[i] = y[j, i] if y[j, i] < least[i] else least[i]
     for j in range(nodes):
         for i in range(size):
-            marginal[j * size + i] = marginal[j * size + i] / least[i] if least[i] > 0 else 1.0
+            y[j, i] = (y[j, i] + 1e-200) / (least[i] + 1e-200)
     if nodes > 1:
-        raise_to(marginal, -crra)
+        raise_to(y.ravel(), -crra)
 
 
 @kernel

@@ -12,7 +12,7 @@ from agentkit.numerics.powers import raise_to
 from agentkit.numerics.shocks import Discrete, Table, joint_probabilities
 from agentkit.stages.base import Crowd, Stage
 from agentkit.stages.curve import Curve
-from agentkit.stages.expectation import close_gaps
+from agentkit.stages.expectation import close_gaps, relative_marginals
 from agentkit.stages.passage import Earn
 
 _ZERO = np.zeros(1)
@@ -133,7 +133,7 @@ def _best_shares(x: Array, y: Array, crra: float, excess: Array, chance: Array, 
                 else:
                     low[i], high[i] = (tried, high[i]) if gain[k] > 0 else (low[i], tried)
                     value[i] = marginal[k]
-                    if abs(step) < 1e-12 or high[i] - low[i] < 1e-12:
+                    if abs(step) < 1e-10 or high[i] - low[i] < 1e-12:
                         continue
                     share[i] = tried + step if low[i] < tried + step < high[i] else (low[i] + high[i]) / 2
                 last[i], last_gain[i], active[count] = tried, gain[k], i
@@ -163,27 +163,29 @@ def _first_order(
     """At the active nodes: log(marginal gain / marginal loss) of more risk, which is nearly linear in the share,
     and the inverted marginal value."""
     count, outcomes = active.size, returns.size
-    payoff, rows = np.empty(outcomes * count), np.empty(outcomes * count, np.int32)
+    held, risky, least = np.empty(count), np.empty(count), np.empty(count)
+    for k in range(count):
+        held[k], risky[k] = assets[active[k]], share[active[k]]
+    payoff, rows = np.empty((outcomes, count)), np.empty((outcomes, count), np.int32)
     for j in range(outcomes):
+        excess, row = returns[j] - 1, (j * states + state) % len(x)
         for k in range(count):
-            payoff[j * count + k] = assets[active[k]] * (1 + share[active[k]] * (returns[j] - 1))
-            rows[j * count + k] = (j * states + state) % len(x)
-    marginal = interpolate(x, y, rows, payoff)
-    least = np.full(count, np.inf)
+            payoff[j, k], rows[j, k] = held[k] * (1 + risky[k] * excess), row
+    marginal = interpolate(x, y, rows.ravel(), payoff.ravel()).reshape(outcomes, count)
+    relative_marginals(marginal, chances, crra, least)
+    sums = np.zeros((3, count))
     for j in range(outcomes):
+        side, chance, size = int(returns[j] > 1), chances[j], abs(returns[j] - 1)
         for k in range(count):
-            least[k] = min(least[k], marginal[j * count + k])
-    for j in range(outcomes):
+            sums[side, k] += chance * size * marginal[j, k]
         for k in range(count):
-            marginal[j * count + k] = max(marginal[j * count + k], 1e-200) / max(least[k], 1e-200)
-    raise_to(marginal, -crra)
-    gain, loss, value = np.full(count, 1e-300), np.full(count, 1e-300), np.zeros(count)
-    for j in range(outcomes):
-        side = gain if returns[j] > 1 else loss
-        for k in range(count):
-            side[k] += chances[j] * abs(returns[j] - 1) * marginal[j * count + k]
-            value[k] += chances[j] * (1 + share[active[k]] * (returns[j] - 1)) * marginal[j * count + k]
+            sums[2, k] += chance * marginal[j, k]
+    ratio, value = np.empty(count), np.empty(count)
+    for k in range(count):
+        loss, gain = sums[0, k], sums[1, k]
+        ratio[k], value[k] = min((gain + 1e-300) / (loss + 1e-300), 1e300), sums[2, k] + risky[k] * (gain - loss)
+    raise_to(ratio, 1 / 64)  # to within a factor, the logarithm
     raise_to(value, -1 / crra)
     for k in range(count):
-        gain[k], value[k] = np.log(gain[k] / loss[k]), value[k] * least[k]
-    return gain, value
+        ratio[k], value[k] = ratio[k] - 1, value[k] * least[k]
+    return ratio, value
