@@ -45,6 +45,10 @@ class Block(ABC):
     def at_rest(self, steady: Values) -> dict[str, Array]:
         """The outputs over the first few periods, when every input stays at its steady state."""
 
+    def nearby(self, paths: Values, earlier: Values) -> dict[str, Any] | None:
+        """What `evaluate` would give, from an earlier run at almost the same inputs; or None if that is no cheaper."""
+        return None
+
     def departure(self, old: "Block | None") -> Any:
         """How far from rest its own state is in period 0, if it starts from another block's steady state."""
         return 0.0

@@ -95,10 +95,10 @@ class HouseholdBlock(Block):
 
     def _named(self, means: Array) -> dict[str, Any]:
         """The outputs, from means by (type, variable, ...)."""
-        named = dict(zip(self._means, np.tensordot(self._shares, means, 1), strict=True))
-        if isinstance(self._agent, Population):
-            named |= {f"{name}_type": means[:, row] for row, name in enumerate(self._means)}
-        return named
+        if not isinstance(self._agent, Population):
+            return dict(zip(self._means, means[0], strict=True))
+        by_type = {f"{name}_type": means[:, row] for row, name in enumerate(self._means)}
+        return dict(zip(self._means, np.tensordot(self._shares, means, 1), strict=True)) | by_type
 
     @cached_property
     def _motions(self) -> list[Motion]:
@@ -111,16 +111,17 @@ class HouseholdBlock(Block):
         return [Motion(agent, steady, list(self._means.values())) for _, _, agent in self._members]
 
     @cached_property
-    def _by_type(self) -> list[dict[str, Array]]:
-        found = []
-        for member, motion in zip(self._members, self._motions, strict=True):
-            with about(member.name):
-                found.append(fake_news(motion, self._economy.horizon))
-        return found
+    def _jacobians(self) -> dict[str, dict[str, Array]]:
+        horizon = self._economy.horizon
+        totals = {x: np.zeros((len(self._members), len(self._means), horizon, horizon)) for x in self.inputs}
+        for i, motion in enumerate(self._motions):
+            with about(self._members[i].name):
+                for price, matrices in fake_news(motion, horizon).items():
+                    totals[self._parameters[price]][i] += matrices
+        return {source: self._named(total) for source, total in totals.items()}
 
     def jacobians(self, source: str) -> dict[str, Array]:
-        prices = [name for name, path in self._parameters.items() if path == source]
-        return self._named(np.array([sum(found[name] for name in prices) for found in self._by_type]))
+        return self._jacobians[source]
 
     def evaluate(self, paths: Values, departure: Any = 0.0) -> dict[str, Any]:
         prices = self._prices(paths)
@@ -139,6 +140,11 @@ class HouseholdBlock(Block):
                     changes[i] = np.nan
         levels = framed(self._at_rest[..., None] + changes, horizon, self._at_rest, self._at_rest)
         return self._named(levels) | {"mass": masses}
+
+    def nearby(self, paths: Values, earlier: Values) -> dict[str, Any]:
+        steps = [(self.jacobians(x), paths[x][PERIODS] - earlier[x]) for x in self.inputs]
+        changed = {y: earlier[y] + sum(jacobians[y] @ step for jacobians, step in steps) for y in self.outputs}
+        return {y: framed(path, path.shape[-1], path[..., -1], path[..., 0]) for y, path in changed.items()}
 
     def departure(self, old: Block | None) -> Array:
         """The old households' histograms on these nodes, less the stationary ones."""

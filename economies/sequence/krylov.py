@@ -6,7 +6,7 @@ import numpy as np
 
 from agentkit.numerics.compiled import Array
 
-_CHECK_EVERY = 12
+_STEPS_PER_DIGIT = 16  # fewer than Arnoldi usually takes, so as not to overshoot
 _SPANNED = 1e-8  # of a vector's length: what is left of one that the basis already holds
 
 
@@ -29,16 +29,17 @@ def _arnoldi(apply: Callable[[Array], Array], starts: Array, count: int, toleran
     """An orthonormal basis, A in that basis, and the powers. It grows until A takes too little out of its span."""
     most = len(starts) * (count + 1)  # with so many, every power is held exactly
     basis, matrix, first = np.empty((most, starts.shape[1])), np.zeros((most, most)), np.zeros((most, len(starts)))
-    size = done = 0
+    size, done, next_check = 0, 0, 3 * _STEPS_PER_DIGIT
     for column, start in zip(first.T, starts, strict=True):
         size = _absorb(start, basis, size, column)
     while True:
-        if done == size or size == most or (done >= len(starts) and not done % _CHECK_EVERY):
+        if done == size or size == most or done == next_check:
             with np.errstate(over="ignore", invalid="ignore"):  # a small basis may give an unstable matrix
                 weights = _iterates(matrix[:done, :done], first[:done], count)
                 lost = np.abs(matrix[done:size, :done] @ weights).sum(axis=1).max()
             if lost <= tolerance or size == most:
                 return basis[:size], matrix[:size, :done], weights
+            next_check = done + 6 + int(_STEPS_PER_DIGIT * np.log10(np.fmin(lost / tolerance, 1e3)))
         size = _absorb(apply(basis[done]), basis, size, matrix[:, done])
         done += 1
 
@@ -60,9 +61,11 @@ def _absorb(vector: Array, basis: Array, size: int, weights: Array) -> int:
 
 
 def _iterates(matrix: Array, starts: Array, count: int) -> Array:
-    """By (start, entry, power), from repeated squaring."""
+    """By (start, entry, power): sixteen by repeated squaring, and then sixteen at a time."""
     iterates = starts.T[:, :, None]
-    while iterates.shape[-1] < count:
-        further = matrix @ iterates[..., : count - iterates.shape[-1]]
-        iterates, matrix = np.concatenate([iterates, further], axis=-1), matrix @ matrix
-    return iterates
+    for _ in range(4):
+        iterates, matrix = np.concatenate([iterates, matrix @ iterates], axis=-1), matrix @ matrix
+    batches = [iterates]
+    while 16 * len(batches) < count:
+        batches.append(matrix @ batches[-1])
+    return np.concatenate(batches, axis=-1)[..., :count]

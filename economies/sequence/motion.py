@@ -140,11 +140,11 @@ class Motion:
         return [period.value for period in life.periods], np.array(self.means(levels, self.mass)), drift
 
     def _insolvent(self, periods: Sequence[Period], mass: Array) -> bool:
-        for period, nodes, held in zip(periods, self.nodes, mass, strict=True):
-            limits = period.value.limits
-            if max(limits.tolist()) > nodes[0] and (held * (nodes < limits[:, None] - 1e-6)).sum() > 1e-6:
-                return True
-        return False
+        return any(
+            (mass[age] * (self.nodes[age] < period.value.limits[:, None] - 1e-6)).sum() > 1e-6
+            for age, period in enumerate(periods)
+            if max(period.value.limits.tolist()) > self.nodes[age, 0]
+        )
 
 
 def _governing(start: Prices, end: Prices) -> dict[str, float]:

@@ -13,6 +13,7 @@ from economies.sequence.linear import Linearisation
 from economies.sequence.system import Start
 
 _SHORTEST_STEP = 1 / 16  # of a Broyden step
+_MARGIN = 10
 _SHORTEST_STRIDE = 1 / 32  # of the whole shock
 
 
@@ -72,9 +73,12 @@ class PathSolver:
             return trial
         updates: list[tuple[Array, Array]] = []
         newton, length = self._linear.factors.solve(trial.residuals), 1.0
+        rates: list[float] = []
         for _ in range(iterations):
             step = -length * newton
-            attempt = self._trial(trial.guess + step, share)
+            # If a step far worse than the worst so far would still do, a costly block's Jacobian can stand in for it.
+            sure = _MARGIN * max(rates, default=1.0) * trial.error < tolerance
+            attempt = self._trial(trial.guess + step, share, trial.paths if sure else None)
             if attempt.error <= tolerance:
                 return attempt
             following = self._linear.factors.solve(attempt.residuals)
@@ -89,10 +93,11 @@ class PathSolver:
             if row @ change:
                 updates.append(((step - change) / (row @ change), row))
                 following += updates[-1][0] * (row @ following)
+            rates.append(attempt.error / trial.error)
             trial, newton, length = attempt, following, min(1.0, 2 * length)
         return trial
 
-    def _trial(self, guess: Array, share: float) -> _Trial:
+    def _trial(self, guess: Array, share: float, near: Values | None = None) -> _Trial:
         """Run the blocks, with a share of the shock and of the initial values' distance from the steady state."""
         steady, wiring, horizon = self._system.steady, self._wiring, self._linear.horizon
 
@@ -101,8 +106,8 @@ class PathSolver:
 
         given = {**partway(self._exogenous), **dict(zip(wiring.unknowns, guess.reshape(-1, horizon), strict=True))}
         start = Start(partway(self._start.values), {name: share * one for name, one in self._start.departures.items()})
-        paths = self._system.run(wiring.order, given, horizon, start)
-        trial = _Trial(guess, paths, np.ravel([paths[name] for name in wiring.targets]))
+        paths = self._system.run(wiring.order, given, horizon, start, near)
+        trial = _Trial(guess, {**(near or {}), **paths}, np.ravel([paths[name] for name in wiring.targets]))
         if not np.isfinite(trial.error):
             self._outside = trial
         return trial

@@ -151,10 +151,13 @@ class System:
         """Whether a variable has more than one number in each period."""
         return name not in self.wiring.constants and np.ndim(self.steady[name]) > 0
 
-    def run(self, names: Iterable[str], given: Values, horizon: int, start: Start | None = None) -> dict[Any, Any]:
+    def run(
+        self, names: Iterable[str], given: Values, horizon: int, start: Start | None = None, near: Values | None = None
+    ) -> dict[Any, Any]:
         """Paths after running the named blocks in turn. `given` holds values by period; other inputs stay at rest.
 
-        A block's details, which are not paths, come under the key (block, detail).
+        A block's details, which are not paths, come under the key (block, detail). `near` is the result of an
+        earlier run, so close that first-order changes from it are exact enough.
         """
         steady, (before, departures) = self.steady, start or Start(self.steady, {})
 
@@ -171,7 +174,8 @@ class System:
                     paths[x] = path(x, np.nan)
                 elif x not in paths:
                     paths[x] = frozen(path(x, np.asarray(steady[x])[..., None]))
-            for x, value in block.evaluate(paths, departures.get(name, 0.0)).items():
+            found = (near and block.nearby(paths, near)) or block.evaluate(paths, departures.get(name, 0.0))
+            for x, value in found.items():
                 if x in block.outputs:
                     paths[x] = frozen(path(x, np.asarray(value)[PERIODS] if np.ndim(value) else value))
                 else:

@@ -77,6 +77,17 @@ def test_reference_figures():
     assert path.mass.min() >= 0
 
 
+def true_gap(economy, path):
+    """The largest target when every block is run afresh: the solver's last step may have been a linear one."""
+    system, given = economy._system(), {name: path[name].values for name in ("K", "tfp")}
+    return abs(system.run(system.wiring.order, given, economy.horizon)["capital_gap"]).max()
+
+
+@pytest.mark.parametrize("size", [0.001, 0.01, -0.05, 0.4])
+def test_targets_are_met(size):
+    assert true_gap(small(), small().transition(tfp=1 + size * 0.5 ** np.arange(30))) <= 1e-10
+
+
 def test_winberry_agrees():
     winberry = WinberryEconomy(KrusellSmithAgent())
     shared = {name: winberry[name] for name in ("depreciation", "tfp_persistence", "tfp_std")}
@@ -238,8 +249,8 @@ def test_any_parameters_give_an_equilibrium_or_a_clear_error(crra, discount, lim
     chain = {"income": [low, 1.5], "markov_matrix": [[stay, 1 - stay], [0.2, 0.8]]}
     agent = MarkovConsumer(**chain, crra=crra, discount=discount, borrowing_limit=limit, grid_points=40)
     try:
-        path = AiyagariEconomy(agent, **QUICK).transition(tfp=1 + size * 0.5 ** np.arange(30))
+        path = (economy := AiyagariEconomy(agent, **QUICK)).transition(tfp=1 + size * 0.5 ** np.arange(30))
     except (ParameterError, SolutionError):
         return
-    assert abs(path.capital_gap).max() <= 1e-10
+    assert true_gap(economy, path) <= 1e-10
     np.testing.assert_allclose(path.Y, path.C + path.I, rtol=1e-4)
