@@ -5,7 +5,7 @@ from numpy.polynomial import Chebyshev, chebyshev
 from scipy.optimize import minimize
 
 from agentkit import IndShockConsumer, LifeCycleLabor, parameter
-from agentkit.stages import Budget, Return, insert
+from agentkit.stages import Budget, Discount, insert
 from benchmarks.harness import compare, in_new_process, median_seconds, one_thread, reference, shown
 from estimation import life_cycle
 
@@ -13,23 +13,23 @@ RANGE, DEGREE, AGES = (0.1, 10.0), 30, 60
 FACTORS, CHAIN = np.array([0.9, 1, 1.1]), np.array([[0.5, 0.4, 0.1], [0.25, 0.5, 0.25], [0.1, 0.4, 0.5]])
 
 
-def after_tax(b, rate, allowance):
-    return b - rate * np.maximum(b - allowance, 0)
+def after_tax(wealth, rate, allowance):
+    return wealth - rate * np.maximum(wealth - allowance, 0)
 
 
 class TaxedConsumer(IndShockConsumer):
     """The subclass of docs/subclassing.md."""
 
     tax_rate: float = parameter(0.02, at_least=0, below=1, doc="Tax on wealth above the allowance")
-    allowance: float = parameter(0.5, at_least=0, doc="Wealth that is free of tax")
+    allowance: float = parameter(0.3, at_least=0, doc="Wealth that is free of tax")
 
     def stages(self, now):
         tax = Budget(after_tax, rate=now.tax_rate, allowance=now.allowance)
-        return insert(super().stages(now), tax, after=Return)
+        return insert(super().stages(now), tax, after=Discount)
 
 
 def by_scipy(discount):
-    """The value functions by age and state, from `minimize` at the same nodes, each started at the last one's answer."""
+    """Value functions by age and state, from `minimize` at the same nodes, each started at the last one's answer."""
     nodes = np.interp(chebyshev.chebpts1(DEGREE + 1), (-1, 1), RANGE)
     ahead, values = [np.sqrt] * 3, []
     for age in reversed(range(AGES)):

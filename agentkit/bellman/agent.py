@@ -57,16 +57,16 @@ class BellmanAgent(AgentType):
     _cure: ClassVar[str] = "Raise degree or grid_points, or narrow the range."
 
     def stages(self, now: Age) -> list[Stage]:
-        program, name, states = self._program(), self.state_name, self._states
+        program, name, states, how = self._program(), self.state_name, self._states, self._approximation()
         controls = self.controls if isinstance(self.controls, Mapping) else dict.fromkeys(self.controls, "")
         following = "a" if name == "k" and "a" not in controls else f"next_{name}"
         chain = np.asarray(now.markov_matrix) if states else np.ones((1, 1))
         weights = np.reshape(now.discount * now.survival, (-1, 1)) * chain
         bound = program.bind([self._in(now, state) for state in range(states or 1)])
         return [
-            Maximize(bound, (name, following), controls, self._approximation(), weights),
+            Maximize(bound, (name, following), controls, how, weights),
             Discount(now.discount, now.survival),
-            Carry(name),
+            Carry(name, how),
             *([Switch(chain)] if states else []),
         ]
 

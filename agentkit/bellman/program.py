@@ -24,7 +24,8 @@ from agentkit.errors import ParameterError, warn
 _WHOLE = ctypes.c_ssize_t
 _CALLBACK = ctypes.CFUNCTYPE(None, _WHOLE, _WHOLE, _WHOLE, ctypes.c_double, ctypes.POINTER(ctypes.c_double))
 _LIBRARIES = {"numpy", "scipy", "numba", *sys.stdlib_module_names}
-_OPTIONS = {"error_model": "numpy", "boundscheck": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": True}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # quicker to compile
 _compiled: dict[str, Any] = {}  # by fingerprint: the compiled function, or why there is none
 
 
@@ -74,7 +75,7 @@ class Program:
             ours = all(str(method.__module__).startswith("agentkit.") for method in self.methods.values())
             try:
                 _compiled[key] = _callable_from_kernels(function, cache=ours)
-            except (numba.core.errors.NumbaError, numba.core.errors.UnsupportedBytecodeError, KeyError) as fault:
+            except Exception as fault:  # numba fails in many ways, and Python will show any that is a real fault
                 _compiled[key] = _reason(fault)
         return _compiled[key]
 
@@ -95,8 +96,8 @@ class Bound:
         self.plain, self.agents, self._records = plain, agents, records
         self.interrupts: list[BaseException] = []
         self.records = records.ctypes.data
-        self._callback = compiled.ctypes if compiled else _CALLBACK(self._interpreted)
-        self.address = compiled.address if compiled else ctypes.cast(self._callback, ctypes.c_void_p).value
+        self._callback = compiled or _CALLBACK(self._interpreted)
+        self.address: Any = compiled.address if compiled else ctypes.cast(self._callback, ctypes.c_void_p).value
 
     def _interpreted(self, task: int, records: int, row: int, x: float, work: Any) -> None:
         # Nothing can be raised through a kernel. A failed call leaves NaN, and is repeated by `failure`.
@@ -245,7 +246,7 @@ def _jitted(function: Any, key: str, copies: dict[Any, Any]) -> Any:
         cells = tuple(types.CellType() for _ in code.co_freevars)
         copy = types.FunctionType(code, scope, function.__name__, function.__defaults__, cells)
         copy.__qualname__ = f"{function.__name__}_{key}"  # symbols from the disk cache must not clash with new ones
-        copies[function] = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(copy)
+        copies[function] = numba.njit(**_OPTIONS, **_NO_WRAPPERS)(copy)
         scope.update({name: _jitted(value, key, copies) for name, value in _outside(function).items()})
         for name, cell in zip(code.co_freevars, cells, strict=True):
             cell.cell_contents = scope[name]
@@ -254,6 +255,8 @@ def _jitted(function: Any, key: str, copies: dict[Any, Any]) -> Any:
 
 def _reason(fault: Exception) -> str:
     """The gist of numba's message, and the line of the user's that it points to."""
+    if isinstance(fault, KeyError):
+        return f"self.{fault.args[0]} is not a number or an array of numbers."
     lines = [line.strip() for line in str(fault).replace("\x1b[1m", "").replace("\x1b[0m", "").splitlines()]
     gist = next((line for line in lines if line and not line.startswith("Failed in")), type(fault).__name__)
     place = next((line for line in lines if line.startswith('File "') and "program.py" not in line), "")

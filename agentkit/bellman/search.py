@@ -34,14 +34,16 @@ class Problem(NamedTuple):
     fault: Array  # `work` as it stood at the first undefined value; until then its row is -1
 
 
-@intrinsic
-def _call(context: Any, address: Any, task: Any, records: Any, row: Any, x: Any, work: Any) -> Any:
+def _call_address(context: Any, address: Any, task: Any, records: Any, row: Any, x: Any, work: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
         builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
         return context.get_dummy_value()
 
     return types.void(types.intp, types.intp, types.intp, types.intp, types.float64, types.intp), generate
+
+
+_call: Any = intrinsic(_call_address)
 
 
 @inner_kernel
@@ -126,7 +128,7 @@ def _differences(
 
 @inner_kernel
 def _direction(shares: Array, space: Array) -> float:
-    """Put in the last row of `space` the Newton step, bent along each bound that it meets. Returns its first-order gain."""
+    """Put in the last row of `space` the Newton step, bent along each bound that it meets. Returns its linear gain."""
     n = shares.size
     slope, free, push, move = n, n + 1, n + 2, len(space) - 1
     for j in range(n):
@@ -250,7 +252,8 @@ def follow(problem: Problem, state: Integers, x: Array, shares: Array) -> Array:
     n, work = problem.controls, problem.work
     out = np.empty((2 + n, x.size))
     for i in range(x.size):
-        value = _worth(problem, np.int64(state[i]) if state.size else 0, x[i], shares[i])
+        row: Any = np.int64(state[i]) if state.size else 0
+        value = _worth(problem, row, x[i], shares[i])
         out[0, i], out[1, i] = value if problem.final else work[REWARD], work[NEXT]
         for j in range(n):
             out[2 + j, i] = work[SHARES + n + j]

@@ -1,7 +1,7 @@
 """The stage that maximises numerically, and the Chebyshev series that it hands backward as its value."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from agentkit.numerics.chebyshev import fit
 from agentkit.numerics.compiled import Array, Integers
 from agentkit.numerics.interpolation import ONE_ROW, interpolate
 from agentkit.stages.base import Crowd, Stage
+from agentkit.stages.passage import Discount, Switch
 
 _OUTCOMES = {
     search.ROUGH: "The search for the best controls ends at a kink, or next to a reward of minus infinity, that "
@@ -109,9 +110,12 @@ class Maximize(Stage):
         self.takes, self.gives = names
         self.controls, self.long_names = tuple(controls), controls
 
-    def backward(self, after: Any, floor: float, grid: Array) -> tuple[Series, _Rule]:
-        if not isinstance(after, Series):
-            raise ParameterError("The stages that follow a numerical maximisation must hand back its kind of value.")
+    def check_among(self, stages: Sequence[Stage]) -> None:
+        for stage in stages:
+            if stage is not self and not isinstance(stage, Discount | Carry | Switch):
+                raise ParameterError(f"A BellmanAgent takes no {type(stage).__name__}. Write it into next_state.")
+
+    def backward(self, after: Series, floor: float, grid: Array) -> tuple[Series, _Rule]:
         return self._solved(after.coefficients, False)
 
     def terminal(self, floor: float, grid: Array) -> tuple[Series, _Rule]:
@@ -121,7 +125,7 @@ class Maximize(Stage):
         self._verify(policy.at_nodes, policy.final)
 
     def forward(self, crowd: Crowd, policy: _Rule) -> None:
-        x, state, how = crowd.x, crowd.state, self.how
+        x, state = crowd.x, crowd.state
         for i in np.flatnonzero(self._outside(x))[:1]:
             raise ParameterError(f"{self._place(x[i], state[i] if state.size else 0)} is outside {self._range}.")
         nodes, tables = policy.table or self._tabulated(policy)
@@ -132,7 +136,6 @@ class Maximize(Stage):
         if not policy.final:
             for i in np.flatnonzero(self._outside(following))[:1]:
                 raise self._leaves(x[i], state[i] if state.size else 0, following[i])
-            following = following.clip(how.low, how.high)
         crowd.variables.update(zip(self.controls, chosen, strict=True))
         crowd.gain(utility)
         crowd.move(self.gives, following)
@@ -186,9 +189,9 @@ class Maximize(Stage):
 
     def _leaves(self, x: float, row: int, following: float) -> SolutionError:
         return SolutionError(
-            f"From {self._place(x, row)} the best choice leads to {self.takes} = {following:.6g}, outside {self._range}. "
-            "Widen the range, or rule that choice out in bounds. A poor fit can also cause this: change degree, or "
-            "set preserve_shape."
+            f"From {self._place(x, row)} the best choice leads to {self.takes} = {following:.6g}, outside "
+            f"{self._range}. Widen the range, or rule that choice out in bounds. A poor fit can also cause this: "
+            "change degree, or set preserve_shape."
         )
 
     def _verify(self, found: _Search, final: bool) -> None:
@@ -224,10 +227,10 @@ class Maximize(Stage):
 
 
 class Carry(Stage):
-    """The next state becomes the state."""
+    """The next state becomes the state. Only rounding, or certain death, can have left it outside the range."""
 
-    def __init__(self, name: str) -> None:
-        self.gives = name
+    def __init__(self, name: str, how: Approximation) -> None:
+        self.gives, self.how = name, how
 
     def backward(self, after: Any, floor: float, grid: Array) -> tuple[Any, None]:
         return after, None
@@ -235,7 +238,7 @@ class Carry(Stage):
     def forward(self, crowd: Crowd, policy: None) -> None:
         if crowd.name != self.gives:
             del crowd.variables[crowd.name]
-        crowd.move(self.gives, crowd.x)
+        crowd.move(self.gives, crowd.x.clip(self.how.low, self.how.high))
 
 
 _nodes = functools.lru_cache(maxsize=16)(chebyshev.chebpts1)

@@ -60,12 +60,12 @@ class _Shape:
         self.y[:, ::_PARTS] = curve.y
         gains = marginal_integral(np.diff(self.x), self.y[:, :-1], self.y[:, 1:], self.crra)
         # Start where |v| is least, so that no value is a small difference of large ones.
-        # That is the top if crra > 1; but the sparse tail below it integrates well only if it is a straight line.
+        # That is the top if crra is high; but the sparse tail below it integrates well only if it is a straight line.
         (run, far_run), (rise, far_rise) = (
             np.diff(one[:, [4 * n // 5, 19 * n // 20, -1]]).T for one in (curve.x, curve.y)
         )
         straight = np.allclose(far_rise * run, rise * far_run, 0.6, 0)
-        at = _PARTS * (n - 1 if self.crra > 1 and straight else n // 2)
+        at = _PARTS * (n - 1 if self.crra > 1.5 and straight else n // 2)
         below, above = -np.cumsum(gains[:, at - 1 :: -1], axis=1)[:, ::-1], np.cumsum(gains[:, at:], axis=1)
         self.integral, self.anchor, self.curve = np.hstack([below, np.zeros((rows, 1)), above]), self.x[:, at], curve
 

@@ -25,7 +25,7 @@ def _leisure(model: Any, hours: Any) -> Any:
 class LifeCycleLabor(BellmanAgent):
     """A household that works, and saves in capital with decreasing returns.
 
-    v(k, state) = max c^consumption_exponent + leisure_weight · (1 - hours)^leisure_exponent + discount · E[v'(a, state')]
+    v(k) = max c^consumption_exponent + leisure_weight · (1 - hours)^leisure_exponent + discount · E[v'(a)]
     c + a = tfp · k^capital_share + (1 - depreciation) · k + wage · wage_factor[state] · hours,   a ≥ 0
 
     After the last age v' is bequest_weight · a^bequest_exponent.

@@ -1,4 +1,4 @@
-"""Least-squares fits of Chebyshev series on [-1, 1], plain or kept increasing and concave (Cai and Judd 2013)."""
+"""Least-squares fits of Chebyshev series on [-1, 1], plain or kept increasing and concave, after Cai and Judd."""
 
 import functools
 

@@ -23,7 +23,8 @@ _SMOOTH = "It must be continuous and strictly increasing."
 class _Inverse(NamedTuple):
     """A map's table, read from its side of `images`: the points x, and its slope at `places`.
 
-    Images are less `shift`, which aligns the states' tables at the floor. If the map fails somewhere `below` the table, that is the point.
+    Images are less `shift`, which aligns the states' tables at the floor. If the map fails just `below` the table,
+    that is the point.
     """
 
     shift: float
@@ -89,6 +90,7 @@ class Budget(Stage):
             self.inverses = [self._inverse(points, floor, grid, row) for row in range(self.formula.rows)]
             self.solved_on = floor, grid
         inverses = self.inverses
+        shift: Any
         if len(inverses) == 1:
             shift, kinks = inverses[0].shift, inverses[0].kinks
         else:

@@ -15,7 +15,8 @@ from agentkit.stages.base import Crowd, Stage, incomplete, number_or_by_state
 from agentkit.stages.curve import Curve
 from agentkit.stages.envelope import upper_envelope
 from agentkit.stages.formula import Formula
-from agentkit.stages.passage import Grow
+from agentkit.stages.passage import Earn, Grow
+from agentkit.stages.portfolio import ChooseShare
 
 _LOG_RANGE = 600.0  # marginal values are kept within exp(±this), so that none overflows or vanishes
 _STEPS = np.linspace(0, 1, 65)
@@ -80,6 +81,9 @@ class Choose(Stage):
                 f"With Grow all is a ratio to permanent income p, so the utility of {self.title} has to scale with "
                 "p^(1 - crra). Give it that crra; or use an agent without Grow, such as MarkovConsumer."
             )
+        earlier = [stage for stage in stages[: stages.index(self)] if isinstance(stage, ChooseShare | Earn)]
+        if earlier and isinstance(earlier[-1], ChooseShare) and earlier[-1].states:
+            raise ParameterError(f"{self.title} cannot stand between a return and income that is correlated with it.")
 
     def lowest(self, floor: float) -> float:
         with np.errstate(invalid="ignore"):

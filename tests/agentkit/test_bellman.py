@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from agentkit import AccuracyWarning, BellmanAgent, ParameterError, SolutionError, parameter
 from agentkit.bellman import program
 from agentkit.numerics.chebyshev import fit
+from agentkit.stages import Budget
 
 K = np.array([0.05, 0.1, 0.2, 0.35, 0.5])
 TILT = 0.0
@@ -178,6 +179,12 @@ def test_leaving_the_range_is_reported():
         Growth(discount=1.0).solve()
 
 
+def test_certain_death_ends_the_problem_early():
+    agent = Growth(survival=[1, 0, 1])
+    assert_allclose(agent.policy(k=K, age=1).c, K**0.36)
+    assert np.isnan(agent.simulate(5).c[2:]).all()
+
+
 def test_what_numba_cannot_compile_runs_with_a_warning():
     class Plain(Growth):
         def utility(self, c):
@@ -207,6 +214,7 @@ def test_slips_are_refused_by_name():
         (Firm, {"reward": lambda self, size, y, x, invest: 0}, r"must take \(self, size, x, y, invest\)"),
         (Growth, {"nodes": 5}, r"nodes \(5\) must be more than degree \(20\)"),
         (Growth, {"nodes": 10**11}, "GB of memory"),
+        (Growth, {"stages": lambda self, now: [*Growth.stages(self, now), Budget(np.cbrt)]}, "takes no Budget"),
         (Growth, {"grid_min": 1.0}, "must be below grid_max"),
     ]:
         with pytest.raises(ParameterError, match=message):

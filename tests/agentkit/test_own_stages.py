@@ -2,9 +2,11 @@
 
 import math
 import pickle
+import re
 
 import numpy as np
 import pytest
+from facts import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -60,6 +62,13 @@ def consuming(base=MarkovConsumer, choice=None, **parameters):
         return [own if isinstance(stage, Consume) else stage for stage in base.stages(self, now)]
 
     return type("Mine", (base,), {"stages": stages})(**parameters)
+
+
+def test_each_documented_subclass_takes_at_most_25_lines():
+    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / "subclassing.md").read_text("utf-8"), re.M | re.S)
+    estimated = [block for block in blocks if ".estimate()" in block]
+    assert len(estimated) == 3
+    assert max(block.count("\n") for block in estimated) <= 25
 
 
 # Budget
@@ -139,6 +148,14 @@ def test_a_taxed_panel_keeps_its_budget_and_agrees_with_the_distribution(kind):
     assert_allclose(pickle.loads(pickle.dumps(agent)).solve().c, agent.solve().c)
 
 
+def test_a_stage_in_birth_applies_to_newborns():
+    class Inheritor(Taxed):
+        def birth(self, now):
+            return insert(super().birth(now), Budget(after_tax, rate=0.5, allowance=1.0), before=Earn)
+
+    assert_allclose(Inheritor(initial_wealth=3.0).simulate(5, 1).m, 2.0 + 1.0)
+
+
 def test_no_tax_changes_nothing_and_a_changed_global_is_noticed():
     assert_allclose(TaxedInvestor(tax_rate=0).policy(m=M).c, PortfolioConsumer().policy(m=M).c, rtol=1e-4)
     scale = [1.0]
@@ -197,6 +214,9 @@ def test_slips_are_refused_by_name():
     ]:
         with pytest.raises(ParameterError, match=message):
             with_stage(make).solve()
+    work = Choose("z", utility=np.log, inverse_marginal=np.reciprocal, crra=6)
+    with pytest.raises(ParameterError, match="between a return and income"):
+        with_stage(lambda now: work, PortfolioConsumer, income_correlation=0.3).solve()
     with pytest.raises(ParameterError, match="no Switch among the stages, which are: Consume, Discount"):
         insert([Consume(2), Discount(0.9)], Budget(np.cbrt), before=Switch)
 
