@@ -12,7 +12,7 @@ from agentkit.numerics.compiled import Array, kernel, reordering_kernel
 _MEMORY = 10
 _PATIENCE = 200
 _ROUNDING = 3e-14
-_LOOSEST = 1e-5  # the slowest rate shows only late in an iteration, so no early estimate is trusted
+_LOOSEST = 1e-6  # the slowest rate shows only late in an iteration, so no early estimate is trusted
 
 
 class Iterate(Protocol):
