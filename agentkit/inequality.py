@@ -128,7 +128,7 @@ def _of_shares(
 def _column(result: xr.Dataset, name: str) -> xr.DataArray:
     if not isinstance(result, xr.Dataset):
         raise ParameterError(f"Give a whole result, which is an xarray Dataset, not {type(result).__name__}.")
-    if not isinstance(name, str) or name not in result.variables:
+    if not isinstance(name, str) or name not in {*result.variables, *result.dims}:
         raise ParameterError(unknown_name("The result", "variable", name, map(str, result.variables)))
     return result[name]
 

@@ -30,8 +30,8 @@ class Population(Model):
         if not isinstance(types, Mapping) or not types:
             raise ParameterError('types must give each agent a name, as in {"patient": one, "impatient": another}.')
         for name in types:
-            if not isinstance(name, str) or not name or "." in name or name == "shares":
-                raise ParameterError(f"A type's name must be text without a dot, other than 'shares', not {name!r}.")
+            if not isinstance(name, str) or not name or "." in name:
+                raise ParameterError(f"A type's name must be text without a dot, not {name!r}.")
         self._types = dict(types)
         super().__init__(shares=[1 / len(types)] * len(types) if shares is None else shares)
 
@@ -45,6 +45,8 @@ class Population(Model):
             if not isinstance(agent, AgentType):
                 kind = f"the class {agent.__name__}" if isinstance(agent, type) else f"a {type(agent).__name__}"
                 raise ParameterError(f"Type {name!r} must be one agent, such as MarkovConsumer(), not {kind}.")
+            if any(name in getattr(other, "_declared", ()) for other in (self, *self._types.values())):
+                raise ParameterError(f"A type cannot take the name of a parameter, {name!r}. Choose another.")
         if np.size(self.shares) != len(self._types):
             raise ParameterError(f"shares has {np.size(self.shares)} entries for {len(self._types)} types.")
         if abs(np.sum(self.shares) - 1) > 1e-8:
@@ -102,7 +104,7 @@ class Population(Model):
 
     def _each(self, verb: Callable[[AgentType], xr.Dataset]) -> xr.Dataset:
         results = {}
-        for name, agent in self._types.items():
+        for name, _, agent in members_of(self):
             with about(name):
                 results[name] = verb(agent)
         return stacked(results)
@@ -190,6 +192,7 @@ def members_of(households: AgentType | Population) -> list[Member]:
     """The types of a population with their shares, or an agent alone."""
     if not isinstance(households, Population):
         return [Member("", 1.0, households)]
+    households._store()  # which checks the types again if one has changed
     shares = (np.ravel(households.shares) / np.sum(households.shares)).tolist()
     return [Member(name, share, agent) for (name, agent), share in zip(households._types.items(), shares, strict=True)]
 

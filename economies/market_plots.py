@@ -17,7 +17,12 @@ _SHOWN = 0.999  # of the households: the rest would stretch the axis
 
 
 def plot_distribution(
-    result: xr.Dataset, variable: str = "k", *, by: str | None = None, label: str | None = None, ax: "Axes | None" = None
+    result: xr.Dataset,
+    variable: str = "k",
+    *,
+    by: str | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The cumulative distribution, from a histogram or a panel. Each line `by` a group ends at that group's share."""
     top = inequality.quantiles(result, variable, _SHOWN).item()
@@ -32,7 +37,12 @@ def plot_distribution(
 
 
 def plot_lorenz(
-    result: xr.Dataset, variable: str = "a", *, by: str | None = None, label: str | None = None, ax: "Axes | None" = None
+    result: xr.Dataset,
+    variable: str = "a",
+    *,
+    by: str | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The Lorenz curve, from a histogram or a panel, against the line of equality."""
     curves = inequality.lorenz(result, variable, np.linspace(0, 1, 401), by=by)

@@ -149,8 +149,6 @@ class Search:
         return float(self._at(np.array([z]))[0])
 
     def _bracketed(self, width: float) -> float:
-        from scipy.optimize import brentq
-
         start = next((float(z) for (z,) in self._starts(1) if math.isfinite(self._one(z))), None)
         if start is None:
             raise self._infeasible(1)
@@ -160,7 +158,7 @@ class Search:
         for direction in (1, -1) if rising else (-1, 1):
             inner, outer = self._walk(start, direction)
             if self._one(inner) * self._one(outer) <= 0:
-                return float(brentq(self._feasible, inner, outer, xtol=width))
+                return self._between(inner, outer, width)
             ends += [inner] if math.isfinite(self._one(outer)) else [inner, outer]
         reports = "\n".join(self._report(np.array([z])) for z in sorted(ends))
         raise SolutionError(
@@ -177,7 +175,9 @@ class Search:
                 points.append(z)
         if len(points) < 3 or width < _PROBE:
             return None
-        level, slope, bend = np.linalg.solve(np.vander(np.array(points[:3]) - near, 3, True), [*map(self._one, points[:3])])
+        level, slope, bend = np.linalg.solve(
+            np.vander(np.array(points[:3]) - near, 3, True), [*map(self._one, points[:3])]
+        )
         if not (abs(level) < width * abs(slope) and abs(bend) < abs(slope)):
             return None
         move = -level / (slope - bend * level / slope)
@@ -197,6 +197,18 @@ class Search:
             else:
                 inner, step = outer, 1.5 * step
         return inner, inner if wall is None else wall
+
+    def _between(self, one: float, other: float, width: float) -> float:
+        from scipy.optimize import brentq
+
+        root = float(brentq(self._feasible, one, other, xtol=width))
+        across = (z for (z,) in self.seen if self._one(z) * self._one(root) < 0)
+        beyond = min(across, key=lambda z: abs(z - root), default=root)
+        gap, whole = (abs(self._one(a) - self._one(b)) for a, b in ((root, beyond), (one, other)))
+        if abs(beyond - root) < 1e-4 and gap > 0.1 * whole:
+            reports = " ".join(self._report(np.array([z])) for z in sorted((root, beyond)))
+            raise SolutionError(f"No price clears the market, for the excess demand jumps over zero. {reports}")
+        return root
 
     def _feasible(self, z: float) -> float:
         if math.isnan(value := self._one(z)):

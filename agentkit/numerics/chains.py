@@ -104,5 +104,9 @@ def _process(states: int, persistence: float, of_process: float | None, of_shock
 
 
 def _chain(logs: Array, matrix: Array) -> Chain:
+    if logs[-1] > 300:
+        raise ParameterError(
+            f"The s.d. is too large: log income would reach {logs[-1]:.4g}. It is the s.d. of the log."
+        )
     levels = np.exp(logs)
     return Chain(levels / (stationary(matrix) @ levels), matrix)
