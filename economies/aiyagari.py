@@ -119,7 +119,8 @@ class AiyagariEconomy(Firm, MarketEconomy, SequenceEconomy):
             self._require_exogenous(paths)
             raise ParameterError("A panel lives in the steady state. For the distribution on a path, use transition().")
         only_households = households and (track is not None or not aggregates)
-        if agents is not None or only_households or not (scenario or any(s.std for s in self._shocks().values())):
+        still = not (scenario or any(shock.std for shock in self._shocks().values()))
+        if agents is not None or only_households or (still and self._long_names().keys() >= set(aggregates.names)):
             periods = 200 if periods is None else periods
             return MarketEconomy.simulate(self, agents=agents, periods=periods, seed=seed, track=track)
         return SequenceEconomy.simulate(self, periods=periods, seed=seed, track=track, initial=initial, **paths)

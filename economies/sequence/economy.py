@@ -84,16 +84,19 @@ class SequenceEconomy(Economy, ABC):
         """The nonlinear perfect-foresight path, in levels, after news in period 0.
 
         A keyword gives an exogenous path in levels; past its end, it is at its steady state. `initial` is the
-        economy in whose steady state this one starts. `periods` shortens the result, and not the horizon. Unless
-        `track` is given, a block of households adds its distribution along the path, `mass`.
+        economy in whose steady state this one starts. `periods` shortens the result, and not the horizon. A block
+        of households adds its distribution along the path, `mass`.
         """
-        periods, tracking = self._periods(periods), self._chosen(track)
+        periods, listed = self._periods(periods), None if track is None else _listed(track)
+        with_mass = len(self._households()) == 1 and (listed is None or "mass" in listed)
+        others = listed and [name for name in listed if not (with_mass and name == "mass")]
+        tracking = Tracking() if others == [] else self._chosen(others)
         found = self._path(paths, initial)
         levels = {name: found[name][..., :periods] for name in self._path_names()}
         result = self._labelled(_recorded(self, tracking, levels), time=periods)
         for name, block in self._households().items():
             block.warn_if_outgrown(found[name, "mass"])
-            if track is None and len(self._households()) == 1:
+            if with_mass:
                 result["mass"] = block.distribution(found[name, "mass"], periods)
         return result
 
@@ -122,7 +125,7 @@ class SequenceEconomy(Economy, ABC):
             raise ParameterError(unknown_name(owner, kind, source, sources))
         names = self._path_names() if block is None else self._wiring().blocks[block].outputs
         aggregates = [name for name in names if not linear.system.is_profile(name)]
-        wanted = aggregates if track is None else [track] if isinstance(track, str) else list(track)
+        wanted = aggregates if track is None else _listed(track)
         if faults := [unknown_name(owner, "aggregate", name, aggregates) for name in wanted if name not in aggregates]:
             raise ParameterError("\n".join(faults))
         self._warn_if_grid_is_short()
@@ -362,6 +365,12 @@ class SequenceEconomy(Economy, ABC):
         variables = {name: ((*leading, *dims.get(name, ())), np.array(value).T) for name, value in values.items()}
         coords = coords if time is None else {"time": np.arange(time), **coords}
         return self._result(variables, coords, self._variables(), seed)
+
+
+def _listed(track: str | Iterable[str]) -> list[str]:
+    if not (names := [track] if isinstance(track, str) else list(track)):
+        raise ParameterError("track must name at least one variable.")
+    return names
 
 
 def _recorded(economy: SequenceEconomy, tracking: Tracking, levels: Mapping[str, Array]) -> dict[str, Array]:

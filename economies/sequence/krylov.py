@@ -33,7 +33,7 @@ def _arnoldi(apply: Callable[[Array], Array], starts: Array, count: int, toleran
     for column, start in zip(first.T, starts, strict=True):
         size = _absorb(start, basis, size, column)
     while True:
-        if done == size or size == most or done == next_check:
+        if done in (size, next_check) or size == most:
             with np.errstate(over="ignore", invalid="ignore"):  # a small basis may give an unstable matrix
                 weights = _iterates(matrix[:done, :done], first[:done], count)
                 lost = np.abs(matrix[done:size, :done] @ weights).sum(axis=1).max()

@@ -145,7 +145,8 @@ def test_powers_of_a_matrix(size):
 def test_identical_types_respond_as_one():
     agent = AGENTS["plain"]
     economy = AiyagariEconomy(Population({"one": agent, "other": agent}, [0.2, 0.8]), **QUICK)
-    together, alone = economy.transition(tfp=[1.05]), small().transition(tfp=[1.05])
+    together, alone = economy.transition(tfp=[1.05]), small().transition(tfp=[1.05], track=["C", "mass"])
+    assert list(alone) == ["C", "mass"] and list(small().transition(track="mass")) == ["mass"]
     np.testing.assert_allclose(together.C_type.sel(type="one"), alone.C, rtol=1e-7)
     np.testing.assert_allclose(together.mass.sel(type="other"), 0.8 * alone.mass, atol=1e-7)
 
@@ -175,6 +176,7 @@ def test_histories_moments_and_results(tmp_path):
     history, table = economy.simulate(periods=50_000, track=["Y", "C_type"]), economy.moments()
     np.testing.assert_allclose(history.C_type.std("time"), table.C_type.sel(statistic="std"), rtol=0.05)
     assert list(economy.track("K", "c").simulate(tfp=[1.01])) == ["K"]
+    assert (small().replace(tfp_std=0).simulate(track="tfp").tfp == 1).all()
     panel = economy.simulate(agents=20, periods=3)
     assert panel.c.dims == ("time", "agent") and (economy.solve().K == panel.K).all()
     for result in (table, history, economy.transition(tfp=[1.01]), small("finite").transition(periods=2)):
