@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from agentkit.errors import ParameterError, unknown_name
+from agentkit.drawing import as_text, axes, titled, variable_of
+from agentkit.errors import ParameterError
 from economies.market_plots import plot_distribution, plot_lorenz, plot_schedule
 
 if TYPE_CHECKING:
@@ -60,17 +61,11 @@ def plot_profile(
     return _draw(_lines(result, variables, "age"), result, "level", label, ax, style)
 
 
-def _variable(result: xr.Dataset, name: str, owner: str) -> xr.DataArray:
-    if name not in result.data_vars:
-        raise ParameterError(unknown_name(owner, "variable", name, map(str, result.data_vars)))
-    return result[name]
-
-
 def _lines(result: xr.Dataset, variables: Names, along: str) -> dict[str, xr.DataArray]:
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names:
         raise ParameterError("Name at least one variable to plot.")
-    lines = {name: _variable(result, name, "The result") for name in names}
+    lines = {name: variable_of(result, name) for name in names}
     for name, line in lines.items():
         if line.dims != (along,):
             raise ParameterError(
@@ -81,7 +76,7 @@ def _lines(result: xr.Dataset, variables: Names, along: str) -> dict[str, xr.Dat
 
 
 def _level(steady_state: xr.Dataset, name: str) -> float:
-    level = _variable(steady_state, name, "The steady state")
+    level = variable_of(steady_state, name, "The steady state")
     if level.ndim or abs(level) < 1e-12:
         raise ParameterError(f"{name} has no single, nonzero steady state to take a percentage of. Plot it in levels.")
     return float(level)
@@ -96,22 +91,17 @@ def _draw(
     style: dict[str, Any],
     zero_line: bool = False,
 ) -> "Axes":
-    import matplotlib.pyplot as plt
-
-    if ax is None:
-        ax = plt.subplots(layout="constrained")[1]
+    ax = axes(ax)
     if zero_line:
         ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
     for name, line in lines.items():
-        along, title = line[line.dims[0]], f"{name}: {result[name].attrs.get('long_name', name)}"
+        along, title = line[line.dims[0]], titled(result[name])
         if len(lines) == 1:
             ax.set_title("" if ax.get_title() not in ("", title) else title, parse_math=False)
         text = title if label is None else label if len(lines) == 1 else f"{name}, {label}"
-        # A leading space keeps matplotlib from hiding a label that starts with an underscore.
-        ax.plot(along, line, label=" " + text if text.startswith("_") else text, **style)
+        ax.plot(along, line, label=as_text(text), **style)
     ax.set_xlabel(along.attrs.get("long_name", along.name), parse_math=False)
     ax.set_ylabel(units)
     if label is not None or len(ax.get_legend_handles_labels()[0]) > 1:
-        for entry in ax.legend(frameon=False).get_texts():
-            entry.set_parse_math(False)
+        ax.legend(frameon=False)
     return ax

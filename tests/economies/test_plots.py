@@ -31,7 +31,9 @@ def test_levels_and_percentages(ax):
 
 def test_labels_stay_text(ax):
     plot_response(PATH, "Y", label=r"_from $5 to \bad$", ax=ax).figure.canvas.draw()
-    assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == [r"_from $5 to \bad$"]
+    assert [text.get_text().strip().replace(r"\$", "$") for text in ax.get_legend().get_texts()] == [
+        r"_from $5 to \bad$"
+    ]
 
 
 @pytest.mark.parametrize(("name", "message"), [("y", "Did you mean 'Y'"), ("C_a", "time alone"), ("D", "nonzero")])
