@@ -67,14 +67,14 @@ def share_at_limit(result: xr.Dataset, *, limit: float | None = None, by: str | 
 
 def households(result: xr.Dataset, values: xr.DataArray, by: str | None) -> Iterator[tuple[Any, Array, Array]]:
     """Each group's label, with the values and the weights of those who are alive in it."""
-    if "mass" in result:  # it sums to 1 at each age if `alive` is there to weigh the ages
+    if "mass" in result and values.ndim:  # it sums to 1 at each age if `alive` is there to weigh the ages
         weights = result.mass * result.alive if "alive" in result and by != "age" else result.mass
     elif "agent" in values.dims:
         weights = xr.DataArray(1.0)
     else:
         raise ParameterError(
             "Inequality needs a variable of households, from distribution(), simulate() or an economy's solve(). "
-            f"This result has no mass, and the variable runs over {values.dims}."
+            f"Here it runs over {values.dims}, and the result has {'a' if 'mass' in result else 'no'} mass."
         )
     keys = xr.DataArray(0) if by is None else _column(result, by)
     labels, codes = np.unique(keys.values, return_inverse=True)

@@ -2,6 +2,7 @@
 
 import html
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
@@ -160,18 +161,24 @@ class Population(Model):
             raise ParameterError(unknown_name(type(self).__name__, "type", kind, self._types))
         if name in self._declared:
             return self.__dict__[name]
+        return self._common(name, operator.getitem)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not all(name in agent._declared for agent in self._types.values()):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
+        try:
+            return self._common(name, getattr)
+        except ParameterError as fault:
+            raise AttributeError(str(fault)) from None
+
+    def _common(self, name: str, read: Callable[[Any, str], Any]) -> Any:
         values = {}
         for kind, agent in self._types.items():
             with about(kind):
-                values[kind] = agent[name]
+                values[kind] = read(agent, name)
         if not all(np.array_equal(value, values[kind]) for value in values.values()):
             raise ParameterError(f"The types differ in {name}. Name one of them, as in '{kind}.{name}'.")
         return values[kind]
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not any(name in agent._declared for agent in self._types.values()):
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
-        return self[name]
 
     def _parts(self) -> Mapping[str, Model]:
         return self._types

@@ -11,7 +11,6 @@ from agentkit.agent import AgentType
 from agentkit.core.distribution import Founders
 from agentkit.core.members import JointPanel, Member, about, stacked
 from agentkit.errors import ParameterError, unknown_name
-from agentkit.numerics.compiled import Array
 from agentkit.tracking import Now
 
 
@@ -81,8 +80,8 @@ class Census:
 
         def weighted(member: Member) -> xr.Dataset:
             result = member.agent.distribution()
-            mass: Array = member.share * member.agent._histogram().cross_section
-            result["mass"] = result.mass.copy(data=mass.reshape(result.mass.shape))
+            mass = result.variables["mass"].values
+            mass[:] = member.share * member.agent._histogram().cross_section.reshape(mass.shape)
             return result.drop_vars("alive", errors="ignore")
 
         return self._joined(weighted)

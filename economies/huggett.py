@@ -49,7 +49,7 @@ class HuggettEconomy(MarketEconomy):
         natural = any(agent.borrowing_limit is None and agent.horizon == math.inf for agent in self._agents())
         if natural and low >= 1:
             raise SolutionError("With discount at 1 or more, the natural limit is no limit. Set a borrowing_limit.")
-        return {"q": (low, 1.0 if natural else math.inf if low else 2.0)}
+        return {"q": (low, 1.0 if natural else math.inf)}
 
     def facing(self, price: Any) -> Mapping[str, Any]:
         return {"bond_price": price.q}

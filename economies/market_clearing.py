@@ -269,6 +269,9 @@ class MarketEconomy(Economy, ABC):
                 given[name] = as_numbers(value)
             except ValueError as fault:
                 raise ParameterError(f"{name} {fault}") from None
+            low, high = known[name]
+            for level in given[name][(given[name] <= low) | (given[name] >= high)]:
+                raise ParameterError(f"{name} must be above {low:.8g} and below {high:.8g}, not {level:.8g}.")
         lists = [name for name, values in given.items() if values.ndim]
         if len(lists) != 1 or given[lists[0]].ndim > 1:
             raise ParameterError(f"schedule needs a flat list for exactly one of {', '.join(known)}.")

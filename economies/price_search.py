@@ -97,7 +97,7 @@ class Search:
                 stalls, final = stalls + 1, max(final / (10 if size < 1e4 * final else 1), 1e-13)
                 precision = max(precision / 10, final)
             last, step = (point, values, precision), _solved(slopes, values)
-            point = np.clip(point - step / max(1, np.abs(step).max()), -_FAR, _FAR)
+            point = np.clip(point - step / np.abs(step).max(initial=1), -_FAR, _FAR)
             expected = size * min(best, 0.1)  # of the next residual, by the secant rule
             precision = final if expected < tolerance else max(min(precision, expected / 100), final)
             best = min(best, size)
@@ -219,7 +219,7 @@ class Search:
 
     def _newton(self, count: int, width: float) -> Array:
         starts = (start for start in self._starts(count) if np.isfinite(self._at(start)).all())
-        ends = []
+        ends: list[Array] = []
         for _, start in zip(range(3), starts, strict=False):
             point, found = self._damped(start, width, strict=not ends)
             if found:

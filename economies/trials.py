@@ -15,7 +15,7 @@ from agentkit.numerics.fixed_point import fixed_point
 from economies.census import Census
 from economies.price_search import NoHouseholds
 
-_COARSE_POINTS = 32
+_COARSE_POINTS = 48
 _COARSE_ITERATIONS = 3000
 _BULK = 0.99
 
@@ -67,7 +67,7 @@ class Trials:
             reaches.append(found.nodes[0, masses[-1].sum(axis=(0, 1)).cumsum().searchsorted(_BULK)])
             members.append(member._replace(agent=agent))
             values.append(life.periods[0].value)
-        own[:] = [*own[-point.size - 4 :], _Trial(point, values, masses, reaches)]
+        own[:] = [_Trial(point, values, masses, reaches), *own[: point.size + 4]]
         self.cramped.append(cramped)
         self.latest = Census(members)
         return self.latest
@@ -103,7 +103,7 @@ def _solved(agent: AgentType, guess: Any, reach: float | None) -> Life:
 
 def _neighbours(trials: Sequence[_Trial], point: Array) -> tuple[list[_Trial], Array]:
     """The nearest trials, and the weights that interpolate between them at the point."""
-    near = sorted(trials[::-1], key=lambda trial: np.abs(trial.point - point).max())[: point.size + 1]
+    near = sorted(trials, key=lambda trial: np.abs(trial.point - point).max())[: point.size + 1]
     if len(near) > 1:
         moves = np.array([trial.point - near[0].point for trial in near[1:]])
         weights = np.linalg.lstsq(moves.T, point - near[0].point)[0]

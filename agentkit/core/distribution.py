@@ -63,6 +63,8 @@ class Founders(Stage):
     def forward(self, crowd: Crowd, policy: None) -> None:
         period, state, point = np.unravel_index(self.cells[crowd.draw("founder", self.table)], self.shape)
         crowd.variables["age"] = period.astype(float)
+        if "p" in self.life.variables:  # the histogram is of ratios to permanent income
+            crowd.variables["p"] = np.ones(period.size)
         if self.life.states:
             crowd.state = state.astype(np.int32)
         crowd.move(self.life.start, self.nodes[period, point])

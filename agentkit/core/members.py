@@ -67,7 +67,7 @@ def stacked(results: Mapping[str, xr.Dataset]) -> xr.Dataset:
 def unpacked(result: xr.Dataset) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
     """Variables, coordinates and long names, as `Model._result` takes them."""
     variables, coords = (
-        {str(name): (result[name].dims, result[name].values) for name in group}
+        {str(name): (result.variables[name].dims, result.variables[name].values) for name in group}
         for group in (result.data_vars, result.coords)
     )
     return variables, coords, {str(name): one.attrs.get("long_name", "") for name, one in result.variables.items()}
@@ -108,8 +108,8 @@ class JointPanel:
         for (_, _, simulation), tracking in zip(self.parts, own, strict=True):
             everything = Tracking((*simulation.life.variables, *tracking.names))
             simulation.run(0, everything if chosen.functions else tracking)
-            for block in simulation.blocks if simulation.founders else ():
-                block.age[:] = block.crowd.variables.pop("age", 0)
+            if simulation.founders:
+                _settle(simulation)
         # A user's function sees the whole cross-section, so with one the types keep in step.
         stretches = itertools.pairwise(range(periods + 1)) if chosen.functions else [(0, periods)]
         for first, stop in stretches:
@@ -164,3 +164,11 @@ class JointPanel:
             known = dict.fromkeys(name for member, _, _ in self.parts for name in member.agent._variables())
             now = Now("The panel", [*known, "type", *given], lookup)
             row[living] = chosen.evaluate(name, now, (int(living.sum()),))
+
+
+def _settle(simulation: Simulation) -> None:
+    """Give founders their ages; and a period unrecorded, if one begins with shocks that they have not yet had."""
+    for block in simulation.blocks:
+        block.age[:] = block.crowd.variables.pop("age", 0)
+    if simulation.life.start != "k":
+        simulation.run(1, Tracking())

@@ -53,11 +53,7 @@ class _Sweeps:
 
     def moved(self, mass: Array) -> Array:
         """Where the moves take mass that is by (season, state, point)."""
-        first, cell, lower, upper = self.moves
-        leaving, size = mass.transpose(2, 0, 1).ravel().repeat(np.diff(first)), mass.size
-        return np.bincount(cell, lower * leaving, size) + np.bincount(
-            cell + size // self.shape[0], upper * leaving, size
-        )
+        return _moved(*self.moves, mass.transpose(2, 0, 1).ravel(), mass.size // self.shape[0])
 
     def mixed(self, arrived: Array) -> Array:
         """Mass by (season, state, point), once the chain has moved what arrived."""
@@ -151,6 +147,16 @@ def _only_closed_class(moves: Any) -> Integers:
 
 
 @kernel
+def _moved(first: Integers, cell: Integers, lower: Array, upper: Array, mass: Array, width: int) -> Array:
+    out = np.zeros(mass.size)
+    for i in range(mass.size):
+        for j in range(first[i], first[i + 1]):
+            out[cell[j]] += lower[j] * mass[i]
+            out[cell[j] + width] += upper[j] * mass[i]
+    return out
+
+
+@kernel
 def _sweep(first: Integers, cell: Integers, lower: Array, upper: Array, into: Array, arrived: Array) -> Any:
     """Go up the grid and down again, moving on whatever is met. Returns the mass met in each cell, and that left."""
     seasons, states = np.uint64(into.shape[0]), np.uint64(into.shape[1])
@@ -159,7 +165,8 @@ def _sweep(first: Integers, cell: Integers, lower: Array, upper: Array, into: Ar
     met, left, here = np.zeros(arrived.size), arrived.copy(), np.empty(states)
     for turn in range(2 * points):
         for season in range(seasons):
-            start, present = np.uint64(min(turn, 2 * points - 1 - turn)) * width + season * states, False
+            point = turn if turn < points else 2 * points - 1 - turn
+            start, present = np.uint64(point) * width + season * states, False
             for s in range(states):
                 here[s], left[start + s] = left[start + s], 0.0
                 met[start + s] += here[s]

@@ -192,6 +192,19 @@ def test_several_markets_in_any_units():
     assert schedule.excess_demand.sel(market="second").values == pytest.approx([-2, 1])
 
 
+def test_any_agent_with_a_distribution_will_do():
+    methods = {
+        "agent": IndShockConsumer(survival=0.98, grid_points=50),
+        "prices": lambda self: {"r": (0, 0.05)},
+        "facing": lambda self, price: {"interest": 1 + price.r},
+        "excess_demands": lambda self, price, mean: {"bonds": mean.a - 0.6},
+        "aggregates": lambda self, price, mean: {},
+    }
+    panel = toy(**methods)().simulate(agents=5_000, periods=2)
+    assert panel.a[0].mean() == pytest.approx(0.6, abs=0.02)
+    assert [name for name in panel if panel[name].isnull().any()] == []
+
+
 ONE = {"prices": lambda self: {"x": (1, 2)}}
 
 
@@ -320,6 +333,8 @@ def test_plots_show_the_results():
         plot_schedule(steady)
     with pytest.raises(ParameterError, match="flat list"):
         economy.schedule(r=0.02)
+    with pytest.raises(ParameterError, match="above -0.08"):
+        economy.schedule(r=[-0.08, 0.0])
     plt.close("all")
 
 
