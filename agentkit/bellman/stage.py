@@ -131,8 +131,14 @@ class Maximize(Stage):
         nodes, tables = policy.table or self._tabulated(policy)
         shares = np.stack([interpolate(nodes, table, state, x) for table in tables], axis=1).clip(0, 1)
         problem = self._problem(policy.continuation, policy.final)
-        utility, following, *chosen = search.follow(problem, state, x, shares)
+        results = search.follow(problem, state, x, shares)
         self._report(problem)
+        if (barred := np.flatnonzero(results[0] == -np.inf)).size:  # interpolation has crossed the edge of the allowed
+            rows = state[barred] if state.size else np.zeros(barred.size, np.int32)
+            found = self._search(policy.continuation, policy.final, x[barred])
+            self._verify(found, True)
+            results[:, barred] = search.follow(problem, rows, x[barred], found.shares[rows, np.arange(barred.size)])
+        utility, following, *chosen = results
         if not policy.final:
             for i in np.flatnonzero(self._outside(following))[:1]:
                 raise self._leaves(x[i], state[i] if state.size else 0, following[i])
@@ -143,7 +149,7 @@ class Maximize(Stage):
     def _solved(self, continuation: Array, final: bool) -> tuple[Series, _Rule]:
         how = self.how
         x = how.low + (how.high - how.low) * (1 + _nodes(how.nodes)) / 2
-        found = self._search(continuation, final, x, np.empty((len(self.weights), len(x), len(self.controls))), True)
+        found = self._search(continuation, final, x)
         if (found.outcomes == search.INFEASIBLE).any():
             self._verify(found._replace(outcomes=found.outcomes * (found.outcomes == search.INFEASIBLE)), True)
         series = Series(fit(found.values, how.degree, how.preserve_shape), how.low, how.high)
@@ -155,14 +161,15 @@ class Maximize(Stage):
         x = how.low + (how.high - how.low) * _gridpoints(how.points)
         by_node = known.shares.transpose(0, 2, 1).copy()
         starts = np.array([[interpolate(known.x[None], one[None], ONE_ROW, x) for one in row] for row in by_node])
-        found = self._search(rule.continuation, rule.final, x, starts.clip(0, 1).transpose(0, 2, 1).copy(), False)
+        found = self._search(rule.continuation, rule.final, x, starts.clip(0, 1).transpose(0, 2, 1).copy())
         self._verify(found, rule.final)
         rule.table = np.tile(x, (len(starts), 1)), found.shares.transpose(2, 0, 1).copy()
         return rule.table
 
-    def _search(self, continuation: Array, final: bool, x: Array, shares: Array, explore: bool) -> _Search:
+    def _search(self, continuation: Array, final: bool, x: Array, starts: Array | None = None) -> _Search:
         problem = self._problem(continuation, final)
-        found = _Search(x, shares, *search.maximize(problem, x, shares, explore))
+        shares = np.empty((len(self.weights), len(x), len(self.controls))) if starts is None else starts
+        found = _Search(x, shares, *search.maximize(problem, x, shares, starts is None))
         self._report(problem)
         return found
 

@@ -28,7 +28,7 @@ def find_kinks(function: Callable[[Array], Array], x: Array, y: Array, scale: fl
             if x[high] < start:
                 continue
             width = x[high] - x[low]
-            if width > 1e-5 * (abs(x[low]) + scale):
+            if width > 1e-6 * (abs(x[low]) + scale):
                 finer = x[low - 1] + (x[high + 1] - x[low - 1]) * _STEPS
                 windows.append((finer, function(finer)))
                 continue
@@ -45,7 +45,7 @@ def _rough(x: Array, y: Array, slope: Array) -> list[list[int]]:
     span = x[2:] - x[:-2]
     curvature = np.diff(slope) / span
     beside = (curvature[:-4] + curvature[4:]) / 2
-    excess = np.abs(curvature[2:-2] - beside) - np.abs(beside) / 4
+    excess = np.abs(curvature[2:-2] - beside) - np.abs(beside) / 40
     rounding = 1e-13 * (np.abs(y[3:-3]) + np.abs(x[3:-3] * slope[2:-3])) / span[2:-2]
     stretches: list[list[int]] = []
     for i in (np.flatnonzero(excess * span[2:-2] > _FAINT * np.abs(slope[2:-3]) + rounding) + 3).tolist():

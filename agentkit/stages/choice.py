@@ -94,7 +94,9 @@ class Choose(Stage):
 
     def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, _Rule]:
         after = after.resampled(self.limit, grid)
-        left, y = after.x, after.y
+        # Where wants are all but sated y explodes, and would never settle. Marginal value there is nil in any case.
+        left, room, usual = after.x, after.x - after.x[:, :1], [after.x.shape[1] // 2]
+        y = np.minimum(after.y, 1e3 * after.y[:, usual] * (1 + room / room[:, usual]))
         if y[:, 0].any():  # at the limit, marginal value rises by a multiplier from nothing to infinity
             shares = np.linspace(0, 1, len(grid) // 6 + 3) ** 2
             left, y = np.hstack([left[:, :1].repeat(len(shares), 1), left]), np.hstack([y[:, :1] * shares, y])
@@ -229,8 +231,8 @@ def _log_range(crra: float) -> float:
 
 
 def _curvature(spent: Array, logs: Array) -> float:
-    """The elasticity of marginal utility over the middle of the grid: with that crra, a curve is nearly linear."""
-    middle = np.arange(len(spent) // 8, 3 * len(spent) // 4)
+    """The elasticity of marginal utility over most of the grid: with that crra, a curve is nearly linear."""
+    middle = np.arange(len(spent) // 8, 7 * len(spent) // 8)
     middle = middle[np.abs(logs[0, middle]) < _LOG_RANGE]
     if len(middle) < 2:
         return 1.0

@@ -32,10 +32,13 @@ class Growth(BellmanAgent):
     alpha: float = parameter(0.36)
     tfp: float = parameter(1.0, over=("states", "ages"))
     legacy: float = parameter(0.5)
+    ration: float = parameter(1e9)
     least: float = parameter(0.0)
     trap: float = parameter(0.0, over=("states", "ages"))
 
     def reward(self, k, c):
+        if c > self.ration * k:
+            return -np.inf
         return math.nan if self.trap == 1 and k > 0.3 else np.log(c) + TILT
 
     def next_state(self, k, c):
@@ -177,6 +180,13 @@ def test_leaving_the_range_is_reported():
         Growth(initial_wealth=1).simulate(5)
     with pytest.raises(SolutionError, match="not discounted"):
         Growth(discount=1.0).solve()
+
+
+def test_a_choice_that_is_barred_is_never_made():
+    k = np.linspace(0.05, 0.5, 333)
+    found = Growth(horizon=1, ration=1.5).policy(k=k, age=0)
+    assert (found.c <= 1.5 * k).all() and np.isfinite(found.v).all()
+    assert_allclose(found.c, np.minimum(1.5 * k, k**0.36 / (1 + 0.95 * 0.5)), rtol=2e-3)
 
 
 def test_certain_death_ends_the_problem_early():

@@ -271,6 +271,14 @@ def test_exponential_utility_consumes_the_annuity_of_wealth(horizon):
     assert_allclose(found.v[:4], -years * np.exp(-c[:4]), rtol=1e-3)
 
 
+def test_quadratic_utility_settles_although_the_rich_are_sated():
+    """With discount · interest = 1, and the limit far away, consumption is permanent income."""
+    choice = {"utility": lambda c: -((c - 5) ** 2) / 2, "inverse_marginal": lambda q: 5 - q}
+    agent = consuming(choice=choice, markov_matrix=[[1]], income=1.0, interest=1.25, discount=0.8, max_iterations=1000)
+    k = np.array([1, 5, 12, 30, 100])
+    assert_allclose(agent.policy(k=k, state=0).c, np.minimum(1 + 0.25 * k, 5), rtol=2e-3)
+
+
 def test_a_ceiling_on_consumption_is_exact():
     choice = {"utility": np.log, "inverse_marginal": np.reciprocal, "bounds": (0, 2)}
     agent = consuming(choice=choice, markov_matrix=[[1]], income=1.0, interest=1, discount=1, horizon=3)
