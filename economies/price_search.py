@@ -92,7 +92,7 @@ class Search:
                 return point
             if last is not None and np.abs((values - last[1]) / scale).max() > 3 * last[2]:  # more than noise
                 moved = point - last[0]
-                slopes += np.outer(values - last[1] - slopes @ moved, moved) / max(moved @ moved, 1e-300)
+                slopes += np.outer(values - last[1] - slopes @ moved, moved) / (moved @ moved + 1e-300)
             if size > 0.7 * best:  # perhaps the households' own error is in the way
                 stalls, final = stalls + 1, max(final / (10 if size < 1e4 * final else 1), 1e-13)
                 precision = max(precision / 10, final)

@@ -20,6 +20,7 @@ for name, steady in {"one type": alike, "two types": unlike}.items():
     plot_lorenz(steady, label=name, ax=middle).set_title("Lorenz curve of wealth")
 
 plot_schedule(economy.schedule(r=np.linspace(0.02, 0.036, 12)), ["A", "K"], ax=left).set_title("The market for capital")
+left.legend(["supply", "demand"], frameon=False, loc="center right")
 left.plot(alike.K, alike.r, "ko")
 plot_distribution(unlike, by="type", ax=right).set_title("Wealth of the two types")
 figure.savefig("aiyagari.png", dpi=110)

@@ -63,8 +63,11 @@ class MarkovConsumer(Saver):
         return 1 / self._rate(self._patience, lambda now: 1.0)
 
     def _require_solution(self) -> None:
-        super()._require_solution()
         life = self._plan()
+        # A search for prices asks at every trial: where no state is patient, spare it the conditions' eigenvalues.
+        factors = (self._patience(now) * np.maximum(self._return_moment(now), 1) for now in life.ages)
+        if self.borrowing_limit is None or np.ndim(self.interest) or not all(np.max(one) < 1 for one in factors):
+            super()._require_solution()
         now, (first, *_) = life.ages[0], life.periods
         if self._horizon != math.inf or len(life.periods) > 1 or now.borrowing_limit is None:
             return
