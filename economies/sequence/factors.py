@@ -24,28 +24,32 @@ class Factors:
         """`columns` holds, for each unknown, the Jacobians of the targets that it moves."""
         _check_links(wiring, columns)
         _check_determinacy(wiring, columns, horizon)
-        self._count, size = len(columns), len(columns) * horizon
-        parts = [
-            _entries(matrix, self._count, wiring.targets.index(target), column)
+        self._count = count = len(columns)
+        size = count * horizon
+        parts = {
+            (wiring.targets.index(target), column): _entries(matrix)
             for column, matrices in enumerate(columns.values())
             for target, matrix in matrices.items()
-        ]
-        rows, places, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+        }
         # Scale targets, and then unknowns, to a largest entry of 1, so that units cannot sway the pivots.
-        self._row_scale = _inverse_peaks(rows % self._count, values, self._count)
-        values *= self._row_scale[rows % self._count]
-        self._column_scale = _inverse_peaks(places % self._count, values, self._count)
-        values *= self._column_scale[places % self._count]
+        peaks, below, above = np.full((count, count), 1e-300), 0, 0
+        for (target, unknown), (times, dates, values) in parts.items():
+            peaks[target, unknown] += np.abs(values).max(initial=0)
+            lags = times - dates
+            below = max(below, int(lags.max(initial=0)) * count + target - unknown)
+            above = max(above, unknown - target - int(lags.min(initial=0)) * count)
+        self._row_scale = 1 / peaks.max(axis=1)
+        self._column_scale = 1 / (peaks * self._row_scale[:, None]).max(axis=0)
 
-        below, above = max(int((rows - places).max()), 0), max(int((places - rows).max()), 0)
         self._band = (below, above) if 2 * below + above < 0.75 * size else None
+        stored = np.zeros((2 * below + above + 1 if self._band else size, size), order="F")
+        for (target, unknown), (times, dates, values) in parts.items():
+            rows, places = times * count + target, dates * count + unknown
+            scaled = values * (self._row_scale[target] * self._column_scale[unknown])
+            stored[below + above + rows - places if self._band else rows, places] = scaled
         if self._band:
-            stored = np.zeros((2 * below + above + 1, size), order="F")
-            stored[below + above + rows - places, places] = values
             self._lu, self._pivots, _ = lapack.dgbtrf(stored, below, above, overwrite_ab=True)
         else:
-            stored = np.zeros((size, size), order="F")
-            stored[rows, places] = values
             self._lu, self._pivots, _ = lapack.dgetrf(stored, overwrite_a=True)
         diagonal = self._lu[below + above] if self._band else self._lu.diagonal()
         if (lost := np.flatnonzero(np.abs(diagonal) < 1e-9)).size:
@@ -66,21 +70,15 @@ class Factors:
         return (solution.reshape(by_time.shape) * self._column_scale[:, None]).swapaxes(0, 1).reshape(residuals.shape)
 
 
-def _entries(matrix: Matrix, count: int, target: int, unknown: int) -> tuple[Integers, Integers, Array]:
-    """The rows and columns that a matrix's entries take in the whole Jacobian, and their values."""
+def _entries(matrix: Matrix) -> tuple[Integers, Integers, Array]:
+    """The times and dates of a matrix's entries, and their values."""
     if sparse.issparse(matrix):
-        (times, dates), values = matrix.tocoo().coords, matrix.tocoo().data
-    else:
-        sizes = np.abs(matrix)
-        dates, times = np.nonzero((sizes > _NEGLIGIBLE * sizes.max()).T)
-        values = matrix[times, dates]
-    return times * count + target, dates * count + unknown, values
-
-
-def _inverse_peaks(groups: Integers, values: Array, count: int) -> Array:
-    peaks = np.full(count, 1e-300)
-    np.maximum.at(peaks, groups, np.abs(values))
-    return 1 / peaks
+        listed = matrix.tocoo()
+        return listed.row, listed.col, listed.data
+    sizes = np.abs(matrix)
+    kept = sizes > _NEGLIGIBLE * sizes.max()
+    times, dates = np.nonzero(kept)
+    return times, dates, matrix[kept]
 
 
 def _check_links(wiring: Wiring, columns: Mapping[str, Mapping[str, Matrix]]) -> None:

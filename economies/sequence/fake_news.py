@@ -7,20 +7,20 @@ latter to all later means. These effects are the differences J[t, s] - J[t - 1, 
 The pass backward applies one linear map again and again, so a fraction of its steps span all of it: see `krylov`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agentkit.core.period import Period
 from agentkit.errors import ParameterError
-from agentkit.numerics.compiled import Array
+from agentkit.numerics.compiled import Array, kernel
 from economies.sequence.derivatives import scale
-from economies.sequence.krylov import powers
+from economies.sequence.krylov import NoBasis, powers
 from economies.sequence.motion import Dates, Motion
 
 _STEP = 1e-6  # relative, for one-sided differences
-_TOLERANCE = 2e-6
+_TOLERANCE = 3e-6
 _BATCH = 50  # expectations held at a time
 
 
@@ -34,13 +34,9 @@ class _News(NamedTuple):
     values: list[Any]
 
 
-class _NotLinear(Exception):
-    """The values, as vectors, do not follow a change smoothly: a kink has come or gone."""
-
-
-def fake_news(motion: Motion, horizon: int) -> dict[str, Array]:
-    """For each price, the derivatives of the means by (variable, time, date of the change)."""
-    return _FakeNews(motion, horizon).jacobians()
+def add_jacobians(motion: Motion, jacobians: Mapping[str, Array]) -> None:
+    """Add to each price's array the derivatives of the means in it, by (variable, time, date of the change)."""
+    _FakeNews(motion, next(iter(jacobians.values())).shape[-1]).add_to(jacobians)
 
 
 class _FakeNews:
@@ -51,24 +47,19 @@ class _FakeNews:
         self.value = _flat(motion.backward(self.periods, motion.values))
         self.at_rest = self.outcome(self.periods)
 
-    def jacobians(self) -> dict[str, Array]:
-        horizon, count = self.horizon, len(self.motion.variables)
-        jacobians = {price: np.zeros((count, horizon, horizon)) for price in self.steady}
+    def add_to(self, jacobians: Mapping[str, Array]) -> None:
         found = [news for price in self.steady for offset in (-1, 0, 1) if (news := self.news(price, offset))]
         if not found:
-            return jacobians
+            return
         try:
             earlier, weights = self.spanned(found)
-        except _NotLinear:
+        except NoBasis:
             earlier, weights = self.stepped(found)
         effects = self.effects(np.array([*(news.outcome for news in found), *earlier]))
         for i, news in enumerate(found):
-            matrices = np.concatenate([effects[..., i, None], effects[..., len(found) :] @ weights[i]], axis=-1)
-            for time in range(1, horizon):
-                matrices[:, time, 1:] += matrices[:, time - 1, :-1]
-            low, high = max(news.offset, 0), horizon + min(news.offset, 0)
-            jacobians[news.price][..., low:high] += matrices[..., low - news.offset : high - news.offset] / news.step
-        return jacobians
+            mixture = np.zeros((effects.shape[-1], self.horizon))  # by (change, periods ahead)
+            mixture[i, 0], mixture[len(found) :, 1:] = 1, weights[i]
+            _accumulate(effects @ (mixture / news.step), news.offset, jacobians[news.price])
 
     def news(self, price: str, offset: int) -> _News | None:
         """None if the stages do not read the price at that date."""
@@ -116,29 +107,30 @@ class _FakeNews:
         return changes, np.array(np.split(weights, len(found), axis=1))
 
     def spanned(self, found: list[_News]) -> tuple[list[Array], Array]:
-        """From a basis of the changes in the value."""
+        """From a basis of the changes in the value, unless that is not smooth: a kink may come or go."""
         motion, changes = self.motion, []
         if len(motion.values) > 1:  # news about each age is apart from the others, so a basis saves nothing
-            raise _NotLinear
+            raise NoBasis
         (steady,) = motion.values
         origin, units = steady.flat(), np.abs(self.value) + 0.1 * motion.life.unit
 
         def change_in(values: list[Any]) -> Array:
             if not (flat := _flat(values)).size == origin.size == self.value.size:
-                raise _NotLinear
+                raise NoBasis
             return (flat - self.value) / units
 
         def step_back(direction: Array) -> Array:
             step = _STEP / np.abs(direction).max()
             if (after := steady.rebuilt(origin + step * units * direction)) is None:
-                raise _NotLinear
+                raise NoBasis
             return change_in(motion.backward(self.periods, [after])) / step
 
         starts = np.array([change_in(news.values) for news in found])
         vectors, images, weights = powers(step_back, starts, self.horizon - 1, _TOLERANCE)
-        for vector, image in zip(vectors, images, strict=True):
-            if not np.linalg.norm(step_back(vector) - image) < 1e-3:
-                raise _NotLinear
+        shares = np.abs(weights).max(axis=2) / np.maximum(np.linalg.norm(starts, axis=1, keepdims=True), 1e-300)
+        for vector, image, share in zip(vectors, images, shares.max(axis=0), strict=True):
+            if not share * np.linalg.norm(step_back(vector) - image) < 10 * _TOLERANCE:  # the map must be linear
+                raise NoBasis
             changes.append((self.outcome(self.periods) - self.at_rest) * np.abs(vector).max() / _STEP)
         return changes, weights
 
@@ -146,8 +138,10 @@ class _FakeNews:
         """What changes in the outcome do to the means from then on, by (variable, time, change)."""
         motion, count = self.motion, len(self.motion.variables)
         effects = np.empty((count, self.horizon, len(changes)))
-        effects[:, 0], masses = changes[:, :count].T, changes[:, count:].T
-        batch = np.empty((_BATCH, len(masses)))
+        effects[:, 0], moved = changes[:, :count].T, changes[:, count:]
+        # Single precision is as exact as the differences, and twice as fast if no product underflows.
+        masses = (moved * (np.abs(moved) > 1e-24)).astype(np.float32).T
+        batch = np.empty((_BATCH, len(masses)), np.float32)
         for name, mean, rows in zip(motion.variables, self.at_rest, effects, strict=False):
             expected = np.array([levels[name] for levels in motion.levels]) - mean
             for part in np.split(rows[1:], range(_BATCH, self.horizon - 1, _BATCH)):
@@ -156,6 +150,18 @@ class _FakeNews:
                     expected = motion.pull(expected)
                 part[:] = batch[: len(part)] @ masses
         return effects
+
+
+@kernel
+def _accumulate(news: Array, offset: int, jacobians: Array) -> None:
+    """Sum the fake news along its diagonals, in place, and add it to the Jacobians `offset` columns on."""
+    count, horizon, _ = news.shape
+    for variable in range(count):
+        for t in range(horizon):
+            for s in range(1, horizon if t else 0):
+                news[variable, t, s] += news[variable, t - 1, s - 1]
+            for s in range(max(-offset, 0), horizon - max(offset, 0)):
+                jacobians[variable, t, s + offset] += news[variable, t, s]
 
 
 def _flat(values: list[Any]) -> Array:

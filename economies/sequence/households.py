@@ -17,7 +17,7 @@ from agentkit.results import LONG_NAMES, dataset
 from economies.census import Census
 from economies.market_clearing import MarketEconomy
 from economies.sequence.blocks import Block, Values
-from economies.sequence.fake_news import fake_news
+from economies.sequence.fake_news import add_jacobians
 from economies.sequence.motion import RETURNS, Dates, Motion
 from economies.sequence.paths import PERIODS, framed
 
@@ -116,8 +116,7 @@ class HouseholdBlock(Block):
         totals = {x: np.zeros((len(self._members), len(self._means), horizon, horizon)) for x in self.inputs}
         for i, motion in enumerate(self._motions):
             with about(self._members[i].name):
-                for price, matrices in fake_news(motion, horizon).items():
-                    totals[self._parameters[price]][i] += matrices
+                add_jacobians(motion, {price: totals[x][i] for price, x in self._parameters.items()})
         return {source: self._named(total) for source, total in totals.items()}
 
     def jacobians(self, source: str) -> dict[str, Array]:

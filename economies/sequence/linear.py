@@ -9,7 +9,7 @@ from scipy import sparse
 from agentkit.memory import require_memory
 from agentkit.numerics.compiled import Array
 from economies.sequence.blocks import FunctionBlock
-from economies.sequence.derivatives import Matrix, Probe, directional
+from economies.sequence.derivatives import Matrix, Probe, dense, directional
 from economies.sequence.factors import Factors
 from economies.sequence.system import System
 
@@ -68,7 +68,7 @@ class Linearisation:
             offsets = -self.factors.solve(np.concatenate([zero + direct.get(name, 0) for name in targets]))
             changes |= dict(zip(self._wiring.unknowns, np.split(offsets, len(targets)), strict=True))
         totals = self.propagate(changes, wanted)
-        return {name: zero + totals.get(name, 0) for name in wanted}
+        return {name: dense(totals[name]) if name in totals else zero.copy() for name in wanted}
 
     def response(self, shocks: Mapping[str, Array]) -> dict[str, Array]:
         """The response of every variable, profiles too, to one path of each shock."""

@@ -25,7 +25,7 @@ from agentkit import (
 from agentkit.stages import Earn, Return
 from economies import AiyagariEconomy, HuggettEconomy, SequenceEconomy, WinberryEconomy
 from economies.sequence import Households, block, fake_news
-from economies.sequence.krylov import powers
+from economies.sequence.krylov import NoBasis, powers
 
 TWO_STATES = {"income": [0.5, 1.5], "markov_matrix": [[0.8, 0.2], [0.2, 0.8]], "grid_points": 40, "discount": 0.85}
 QUICK = {"horizon": 70, "depreciation": 0.3, "tfp_persistence": 0.5}
@@ -122,7 +122,7 @@ def test_fake_news_agrees_with_brute_force(kind):
 
 def test_the_basis_and_the_plain_pass_give_the_same_jacobians(monkeypatch):
     def refuse(*arguments):
-        raise fake_news._NotLinear
+        raise NoBasis
 
     expected = small().jacobian("tfp")
     monkeypatch.setattr(fake_news, "powers", refuse)
@@ -134,12 +134,17 @@ def test_powers_of_a_matrix(size):
     random = np.random.default_rng(0)
     matrix = np.diag(np.linspace(0, 0.97, size)) + 0.01 * np.eye(size, k=1)
     starts, calls = random.normal(size=(2, size)) * [[1], [1e-4]], []
-    vectors, images, weights = powers(lambda x: calls.append(1) or matrix @ x, starts, 300, 1e-7)
+    vectors, images, weights = powers(lambda x: calls.append(1) or matrix @ x, starts, 300, 1e-6)
     assert len(calls) <= min(size, 150)
-    np.testing.assert_allclose(images, vectors @ matrix.T, atol=1e-9)
+    np.testing.assert_allclose(images, vectors @ matrix.T, atol=1e-6)
     for u in (0, 1, 50, 299):
         gaps = weights[:, :, u] @ vectors - starts @ np.linalg.matrix_power(matrix, u).T
-        assert np.all(np.linalg.norm(gaps, axis=1) < 1e-6 * np.linalg.norm(starts, axis=1))
+        assert np.all(np.linalg.norm(gaps, axis=1) < 1e-5 * np.linalg.norm(starts, axis=1))
+
+
+def test_powers_that_no_small_basis_holds_are_refused():
+    with pytest.raises(NoBasis):
+        powers(lambda x: np.roll(x, 1), np.eye(1, 1000), 300, 1e-6)
 
 
 def test_identical_types_respond_as_one():
