@@ -12,8 +12,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from agentkit.agent import AgentType
-from agentkit.core.members import JointPanel, Member, about, stacked, unpacked
 from agentkit.errors import ParameterError, unknown_name
+from agentkit.members import JointPanel, Member, about, stacked, unpacked
 from agentkit.model import Model
 from agentkit.parameters import parameter, whole_number
 

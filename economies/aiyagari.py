@@ -6,9 +6,9 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import xarray as xr
 
-from agentkit.core.members import about
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.households.markov import HuggettAgent, MarkovConsumer
+from agentkit.members import about
 from agentkit.numerics.compiled import Array
 from agentkit.population import members_of
 from economies.census import Means

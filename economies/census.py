@@ -9,8 +9,8 @@ import xarray as xr
 
 from agentkit.agent import AgentType
 from agentkit.core.distribution import Founders
-from agentkit.core.members import JointPanel, Member, about, stacked
 from agentkit.errors import ParameterError, unknown_name
+from agentkit.members import JointPanel, Member, about, stacked
 from agentkit.tracking import Now
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from agentkit.core.members import about
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.households.markov import HuggettAgent
+from agentkit.members import about
 from agentkit.parameters import parameter
 from agentkit.population import members_of
 from economies.census import Means

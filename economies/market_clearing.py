@@ -12,9 +12,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from agentkit.agent import AgentType
-from agentkit.core.members import Member, about, unpacked
 from agentkit.errors import ParameterError, SolutionError, unknown_name
 from agentkit.households.markov import MarkovConsumer
+from agentkit.members import Member, about, unpacked
 from agentkit.memory import require_memory
 from agentkit.model import kept
 from agentkit.numerics.compiled import Array

@@ -8,8 +8,8 @@ import numpy as np
 
 from agentkit.agent import AgentType
 from agentkit.core.life import Life
-from agentkit.core.members import Member, about
 from agentkit.errors import ParameterError, SolutionError
+from agentkit.members import Member, about
 from agentkit.numerics.compiled import Array
 from agentkit.numerics.fixed_point import fixed_point
 from economies.census import Census

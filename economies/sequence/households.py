@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from agentkit.agent import AgentType
-from agentkit.core.members import Member, about, stacked, unpacked
 from agentkit.errors import ParameterError, SolutionError, unknown_name, warn
+from agentkit.members import Member, about, stacked, unpacked
 from agentkit.memory import require_memory
 from agentkit.numerics.compiled import Array
 from agentkit.population import Population, members_of
@@ -171,7 +171,7 @@ class HouseholdBlock(Block):
             path += share * np.sum(values * motion.mass.sum(axis=2))
             for time in range(len(path[PERIODS])):
                 path[time] += share * np.sum(values * gap.sum(axis=2))
-                gap = motion.push(motion.steady_moves, gap)
+                gap = motion.step(motion.life.periods, gap)[1]
         return path
 
     def distribution(self, masses: list[list[Array]], periods: int) -> xr.DataArray:
