@@ -81,10 +81,7 @@ class _FakeNews:
 
     def outcome(self, periods: list[Period]) -> Array:
         """Today's means, and then tomorrow's histogram, from the steady state's."""
-        moves, levels = self.motion.moves(periods)
-        return np.concatenate(
-            [self.motion.means(levels, self.motion.mass), self.motion.push(moves, self.motion.mass).ravel()]
-        )
+        return np.concatenate(self.motion.step(periods, self.motion.mass), axis=None)
 
     # Each of these two gives some changes in the outcome, and the weights by (news, change, u - 1) that make of them
     # the change u periods before the news comes true.
@@ -143,7 +140,7 @@ class _FakeNews:
         masses = (moved * (np.abs(moved) > 1e-24)).astype(np.float32).T
         batch = np.empty((_BATCH, len(masses)), np.float32)
         for name, mean, rows in zip(motion.variables, self.at_rest, effects, strict=False):
-            expected = np.array([levels[name] for levels in motion.levels]) - mean
+            expected = motion.levels(name) - mean
             for part in np.split(rows[1:], range(_BATCH, self.horizon - 1, _BATCH)):
                 for row in batch[: len(part)]:
                     row[:] = expected.ravel()

@@ -4,19 +4,19 @@ import contextlib
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from agentkit.agent import AgentType
+from agentkit.core.cells import Cells
 from agentkit.core.distribution import advance, born
 from agentkit.core.period import Period
 from agentkit.errors import SolutionError
-from agentkit.numerics.compiled import Array
-from agentkit.numerics.histogram import Transition
+from agentkit.numerics.compiled import Array, Integers, kernel
+from agentkit.stages import Switch
 
 Prices = Mapping[str, float]  # values of some of the agent's parameters, at one date
-Levels = Mapping[str, Array]  # variables by (state, point), at one age
 
 RETURNS = ("interest", "borrowing_interest")  # dated when they are paid, at the end of the move that they govern
 _SETTLED = 1e-11  # a steady policy must not drift by as much as a small shock moves it
@@ -46,14 +46,14 @@ class Motion:
             cells = born(self.life, agent._birth())
             self._newborn = self.onto(0, cells.state, cells.x, cells.chance)
         self._plain = len(self.nodes) == 1 and not agent._mortal
-        self._absent = dict.fromkeys(variables, np.zeros(self.mass.shape[1:]))  # an age may lack a variable
-        self.steady_moves, self.levels = self.moves(self.life.periods)
+        self._cells = [self.life.in_every_state(nodes) for nodes in self.nodes]
+        ages = zip(self.life.periods, self.nodes, self._following, strict=True)
+        self._moves = [advance(self.life, one, nodes, self.nodes[to or 0], ())[0] for one, nodes, to in ages]
         self._attributes = vars(copy.copy(agent))
 
     def onto(self, age: int, state: Any, x: Array, mass: Array) -> Array:
         """Mass at any points, split onto the nodes of an age."""
-        origin, states = np.zeros(x.size, np.int32), self.mass.shape[1]
-        return Transition.onto(self.nodes[age], states, origin, state, x, mass, None).push(np.ones(1))
+        return _land(self.nodes[age], self.mass.shape[1], state, x, mass)
 
     def periods(self, dates: Dates) -> list[Period]:
         """Every age's stages at these prices, unsolved."""
@@ -74,33 +74,37 @@ class Motion:
             for period, following in zip(periods, self._following, strict=True)
         ]
 
-    def moves(self, periods: Sequence[Period]) -> tuple[Sequence[Transition], Sequence[Levels]]:
-        """For each age, how its solved period moves mass, and its variables in each cell."""
-        life, nodes = self.life, self.nodes
-        steps = [
-            advance(life, period, nodes[age], nodes[self._following[age] or 0], self.variables)
-            for age, period in enumerate(periods)
-        ]
-        return [move for move, _ in steps], [self._absent | levels for _, levels in steps]
+    def step(self, periods: Sequence[Period], mass: Array) -> tuple[Array, Array]:
+        """The variables' means in solved periods, and the mass a period later, with the dead replaced.
 
-    def means(self, levels: Sequence[Levels], mass: Array) -> list[float]:
-        return [sum(np.vdot(own[name], mass[age]) for age, own in enumerate(levels)) for name in self.variables]
-
-    def push(self, moves: Sequence[Transition], mass: Array) -> Array:
-        """The mass a period later, with the dead replaced."""
-        if self._plain:
-            return moves[0].push(mass[0])[None]
-        pushed = np.zeros(mass.shape)
-        for age, following in enumerate(self._following):
+        This is `advance` and a push in one pass, for a path uses each period's moves only once.
+        """
+        means, pushed = np.zeros(len(self.variables)), np.zeros(mass.shape)
+        for age, (period, following) in enumerate(zip(periods, self._following, strict=True)):
+            cells, held = Cells(self.life.start, *self._cells[age], self.variables), mass[age].ravel()
+            by_chain = self._moves[age].chain is not None
+            period.forward(cells, stop=len(period.stages) - 1 if by_chain else None)
+            means += [held @ cells.means[name] if name in cells.means else 0.0 for name in self.variables]
             if following is not None:
-                pushed[following] = moves[age].push(mass[age])
+                weights = held[cells.origin] * cells.chance if cells.branched else held
+                survivors = weights if self._newborn is None else weights * cells.survival
+                landed = self.onto(following, cells.state, cells.x, survivors)
+                pushed[following] = (
+                    cast(Switch, period.stages[-1]).table.probabilities.T @ landed if by_chain else landed
+                )
         if self._newborn is not None:
             pushed[0] += (mass.sum() - pushed.sum()) * self._newborn
-        return pushed
+        return means, pushed
+
+    def levels(self, name: str) -> Array:
+        """A variable in each cell, in the steady state; 0 at an age that lacks it."""
+        if name == self.life.start:
+            return np.broadcast_to(self.nodes[:, None], self.mass.shape)
+        return np.nan_to_num(self.agent._histogram().variables.get(name, 0 * self.mass))
 
     def pull(self, values: Array) -> Array:
-        """The transpose of the steady `push`: in each cell, the expectation of next period's values."""
-        moves = self.steady_moves
+        """The transpose of a steady step: in each cell, the expectation of next period's values."""
+        moves = self._moves
         if self._plain:
             return moves[0].pull(values[0])[None]
         reborn = 0.0 if self._newborn is None else np.vdot(self._newborn, values[0])
@@ -121,10 +125,9 @@ class Motion:
             values = self.backward(periods, values)
         means, masses = [], []
         while calendar:
-            moves, levels = self.moves(periods := calendar.pop(0))  # its memory then serves for the masses
-            means.append(np.nan * at_rest if self._insolvent(periods, mass) else self.means(levels, mass))
             masses.append(mass)
-            mass = self.push(moves, mass)
+            now, mass = self.step(periods := calendar.pop(0), mass)  # its memory then serves for the masses
+            means.append(np.nan * now if self._insolvent(periods, masses[-1]) else now)
             mass -= drift
         return (np.array(means) - at_rest).T, masses
 
@@ -135,9 +138,8 @@ class Motion:
         if life.endless and self.agent.tolerance > _SETTLED:
             with contextlib.suppress(SolutionError):  # rounding at a natural limit may forbid it
                 life = self.agent.replace(tolerance=_SETTLED, max_iterations=500)._solved(self.values[0])
-        moves, levels = self.moves(life.periods)
-        drift = self.push(moves, self.mass) - self.mass
-        return [period.value for period in life.periods], np.array(self.means(levels, self.mass)), drift
+        means, pushed = self.step(life.periods, self.mass)
+        return [period.value for period in life.periods], means, pushed - self.mass
 
     def _insolvent(self, periods: Sequence[Period], mass: Array) -> bool:
         return any(
@@ -150,3 +152,20 @@ class Motion:
 def _governing(start: Prices, end: Prices) -> dict[str, float]:
     """The parameters of the period that runs from one date to the next."""
     return {name: (end if name in RETURNS else start)[name] for name in start}
+
+
+@kernel
+def _land(nodes: Array, states: int, state: Integers, x: Array, mass: Array) -> Array:
+    """Split each mass between the two nodes around its x, so as to keep its mean."""
+    landed, i, last = np.zeros((states, nodes.size)), np.uint64(0), np.uint64(nodes.size - 2)
+    one = np.uint64(1)  # unsigned indices need no test for wrapping round
+    for j in range(x.size):
+        while i < last and x[j] >= nodes[i + one]:
+            i += one
+        while i > 0 and x[j] < nodes[i]:
+            i -= one
+        up = mass[j] * min(max((x[j] - nodes[i]) / (nodes[i + one] - nodes[i]), 0.0), 1.0)
+        row = np.uint64(state[j] if state.size else 0)
+        landed[row, i] += mass[j] - up
+        landed[row, i + one] += up
+    return landed
