@@ -171,7 +171,7 @@ class AgentType(Model):
         clock, first = ("age", self.first_age) if cohort else ("time", 0)
         variables = {name: ((clock, "agent"), values) for name, values in recorded.items()}
         return self._result(
-            variables, {clock: first + np.arange(periods), "agent": range(agents)}, self._variables(), seed
+            variables, {clock: first + np.arange(periods), "agent": np.arange(agents)}, self._variables(), seed
         )
 
     def distribution(self) -> xr.Dataset:

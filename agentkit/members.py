@@ -9,12 +9,11 @@ import numpy as np
 import xarray as xr
 
 from agentkit.agent import AgentType
-from agentkit.core.simulation import Simulation, require_panel_memory
+from agentkit.core.simulation import WHOLE_NUMBERS, Simulation, require_panel_memory
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.stages.base import Stage
 from agentkit.tracking import Now, Tracking
 
-_WHOLE = {"state": np.int32, "age": np.int32, "person": np.int64}
 _IDENTITY = ("age", "person")
 
 
@@ -137,7 +136,7 @@ class JointPanel:
         shape, tables = (periods, self.agents), {}
         for name in names:
             if not self.cohort and all(name in one for one in listed):
-                tables[name] = np.empty(shape, _WHOLE.get(name, float))
+                tables[name] = np.empty(shape, WHOLE_NUMBERS.get(name, float))
             else:
                 tables[name] = np.full(shape, np.nan)
         return tables

@@ -100,7 +100,7 @@ class Population(Model):
         panel = JointPanel(members, agents, seed, cohort)
         clock, first = ("age", members[0].agent.first_age) if cohort else ("time", 0)
         variables = {name: ((clock, "agent"), values) for name, values in panel.run(periods, chosen, {}).items()}
-        coords = {clock: first + np.arange(periods), "agent": range(agents), "type": ("agent", panel.types())}
+        coords = {clock: first + np.arange(periods), "agent": np.arange(agents), "type": ("agent", panel.types())}
         return self._result(variables, coords, self._variables(), seed)
 
     def _each(self, verb: Callable[[AgentType], xr.Dataset]) -> xr.Dataset:

@@ -138,7 +138,7 @@ class MarketEconomy(Economy, ABC):
             panel = found.census.panel(agents, seed)
             recorded = panel.run(periods, households or self.agent._tracking, found.values)
             variables |= {name: (("time", "agent"), values) for name, values in recorded.items()}
-            coords["agent"] = range(agents)
+            coords["agent"] = np.arange(agents)
             coords |= {"type": ("agent", panel.types())} if isinstance(self.agent, Population) else {}
         return self._result(variables, coords, self.agent._variables() | self._long_names(), seed)
 

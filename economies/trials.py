@@ -11,7 +11,6 @@ from agentkit.core.life import Life
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.members import Member, about
 from agentkit.numerics.compiled import Array
-from agentkit.numerics.fixed_point import fixed_point
 from economies.census import Census
 from economies.price_search import NoHouseholds
 
@@ -91,13 +90,8 @@ def _solved(agent: AgentType, guess: Any, reach: float | None) -> Life:
     if life.endless and (guess is not None or reach is not None):
         agent._require_solution()
         with contextlib.suppress(SolutionError):
-            if reach is None:
-                life.solve(agent.tolerance, agent.max_iterations // 4, guess)
-            else:
-                level, slack = max(reach, 10 * life.unit), agent.tolerance / 1e-6
-                start = life._sweep(guess)
-                fixed_point(life._sweep, start, lambda one: slack * one.units(level), 1e-6, agent.max_iterations // 4)
-                life.solved = True
+            rough = None if reach is None else max(reach, 10 * life.unit)
+            life.solve(agent.tolerance, agent.max_iterations // 4, guess, rough)
     return agent._solved()
 
 

@@ -17,6 +17,7 @@ from agentkit.numerics.grids import solution_grid, spread
 from agentkit.numerics.interpolation import ONE_ROW
 from agentkit.stages.base import Stage
 
+_LOOSEST = 1e-6  # the slowest rate of convergence shows only late, so an early estimate of the error is not trusted
 _wiring = operator.attrgetter("__class__", "takes", "gives", "controls", "reveals", "risky")
 
 
@@ -82,13 +83,16 @@ class Life:
         """The level up to which an endless life is solved to its tolerance."""
         return max(self.top, 200 * self.unit)
 
-    def solve(self, tolerance: float, max_iterations: int, guess: Any = None) -> None:
-        """Find every period's policies. `guess` is a first value for an endless life, such as a similar life's."""
+    def solve(self, tolerance: float, max_iterations: int, guess: Any = None, rough: float | None = None) -> None:
+        """Find every period's policies. `guess` is a first value for an endless life, such as a similar life's.
+
+        A `rough` solution, for a trial, takes even a loose tolerance at its word, and meets it only up to that level.
+        """
         for layout in self.layouts:
             layout.require_complete()
         value = self._sweep(guess if self.endless else None)
         if self.endless:
-            reach = self.reach
+            reach, tolerance = (rough, tolerance) if rough else (self.reach, min(tolerance, _LOOSEST))
             fixed_point(self._sweep, value, lambda value: value.units(reach), tolerance, max_iterations)
         for period in reversed(self.periods):
             period.verify()

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from agentkit.stages.base import Stage
 from agentkit.tracking import Now, Tracking
 
 _BLOCK = 25_000  # households; blocks are what threads share out, and do not depend on how many threads there are
-_WHOLE = {"state": np.int32, "age": np.int32, "person": np.int64}
+WHOLE_NUMBERS = {"state": np.int32, "age": np.int32, "person": np.int64}
 
 
 def require_panel_memory(agents: int, periods: int, tracking: Tracking) -> None:
@@ -64,7 +65,7 @@ class Simulation:
         """Each tracked variable by (period, agent), in new arrays or in `out`. A later run may not track more."""
         require_panel_memory(self.agents, periods, tracking)
         if out is None:
-            kinds = {} if self.cohort else _WHOLE  # the dead of a cohort are NaN
+            kinds = {} if self.cohort else WHOLE_NUMBERS  # the dead of a cohort are NaN
             names = [*tracking.names, *tracking.functions]
             out = {name: np.empty((periods, self.agents), kinds.get(name, float)) for name in names}
         self.blocks = self.blocks or self._new_blocks(tracking)
@@ -112,7 +113,8 @@ class _Block:
     """Some of the panel's places. Between steps, `crowd` holds the period just recorded and the next one's start."""
 
     def __init__(self, simulation: Simulation, index: int, first: int, stop: int, wanted: set[str]) -> None:
-        self.simulation, self.life, self.places, self.wanted = simulation, simulation.life, slice(first, stop), wanted
+        self.simulation: Simulation = weakref.proxy(simulation)  # without a cycle, memory is freed at once
+        self.life, self.places, self.wanted = simulation.life, slice(first, stop), wanted
         self.streams = functools.partial(Streams, simulation.seed, simulation.kind, index, stop - first)
         self.crowd = self._born(simulation.founders or simulation.birth, 0, None)
         self.age, self.person = np.zeros(stop - first, np.int32), np.arange(first, stop)

@@ -8,7 +8,6 @@ import numpy as np
 
 from agentkit.numerics.compiled import Array, Integers, kernel
 
-MOST_AT_ONCE = 2**16  # ranks are kept in two bytes
 _CACHE_BYTES = 2**25
 _ENTRY_BYTES = 500
 
@@ -22,7 +21,10 @@ class _Shuffles:
         self.lock = threading.Lock()
 
     def __call__(self, stream: tuple[int | str, ...], count: int) -> tuple[Integers, float]:
-        """Ranks and an offset, which make the uniform numbers (rank + offset) / count. `stream` names them."""
+        """Ranks and an offset, which make the uniform numbers (rank + offset) / count. `stream` names them.
+
+        Ranks take two bytes each, so `count` is 65,536 at most.
+        """
         if found := self.kept.get((stream, count)):
             return found
         digest = np.frombuffer(hashlib.blake2b(repr(stream).encode(), digest_size=16).digest(), "<u8")
@@ -59,16 +61,17 @@ def _shuffled(key: np.uint64, count: int) -> Integers:
 def outcomes(ranks: Integers, offset: float, count: int, cumulative: Array, rows: Integers) -> Integers:
     """For each rank, where its uniform number falls in its row of probabilities, as an index into the flat table."""
     tables, nodes = cumulative.shape
-    first = np.empty((tables, nodes), np.int32)  # the first rank beyond each outcome
+    first = np.full((tables, nodes + 3), count, np.int32)  # the first rank beyond each outcome
     for row in range(tables):
         for j in range(nodes):
             first[row, j] = np.ceil(cumulative[row, j] * count - offset)
     out = np.zeros(ranks.size, np.int32)
     if (tables == 1 or rows.size == 0) and nodes <= 32:
-        for j in range(nodes - 1):
-            edge = first[0, j]
+        for j in range(0, nodes - 1, 4):
+            a, b, c, d = first[0, j], first[0, j + 1], first[0, j + 2], first[0, j + 3]
             for i in range(ranks.size):
-                out[i] += np.int32(np.int32(ranks[i]) >= edge)
+                rank = np.int32(ranks[i])
+                out[i] += (rank >= a) + (rank >= b) + (rank >= c) + (rank >= d)
         return out
     for i in range(ranks.size):
         row = rows[i] if tables > 1 and rows.size else 0

@@ -12,7 +12,6 @@ from agentkit.numerics.compiled import Array, kernel, reordering_kernel
 _MEMORY = 10
 _PATIENCE = 200
 _ROUNDING = 3e-14
-_LOOSEST = 1e-6  # the slowest rate shows only late in an iteration, so no early estimate is trusted
 
 
 class Iterate(Protocol):
@@ -99,7 +98,7 @@ def fixed_point(
         best = min(best, residual)
         slowest = amplification(after, sizes, residual)
         error = residual * slowest
-        if error < min(tolerance, _LOOSEST) or (residual <= _ROUNDING and slowest < 1e8):
+        if error < tolerance or (residual <= _ROUNDING and slowest < 1e8):
             return result
         if iteration % _PATIENCE == 0:  # mixing can stall where plain steps would not
             plain_until = iteration + _PATIENCE if residual > milestone and plain_until < iteration else plain_until
