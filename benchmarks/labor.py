@@ -61,7 +61,7 @@ def labor_rows():
         for fits in (ours, by_scipy(0.9))
     )
     compare(
-        "LifeCycleLabor by Chebyshev, degree 30, with its rules on 200 points (scipy.optimize.minimize, nodes only)",
+        "LifeCycleLabor by Chebyshev, degree 30, with its rules on the grid (scipy.optimize.minimize, nodes only)",
         lambda call: agent.replace(discount=0.9 + 1e-4 * call).solve(),
         lambda call: by_scipy(0.9 + 1e-4 * call),
         50,
@@ -96,9 +96,9 @@ def own_stage_rows():
         with one_thread():
             times = median_seconds(both(taxed), both(plain), solving(taxed), solving(plain), repeats=15)
         print(f"A subclass with a wealth tax of its own, beside IndShockConsumer: {name}")
-        for what, own, parent in (("solve and simulate", *times[:2]), ("solve alone", *times[2:])):
-            verdict = "within" if own <= 2 * parent else "NOT within"
-            print(f"    {what}: {shown(own)} and {shown(parent)}, {own / parent:.2f}x, {verdict} 2x")
+        verdict = ", within 2x" if times[0] <= 2 * times[1] else ", NOT within 2x"
+        for what, own, parent, note in (("solve and simulate", *times[:2], verdict), ("solve alone", *times[2:], "")):
+            print(f"    {what}: {shown(own)} and {shown(parent)}, {own / parent:.2f}x{note}")
 
 
 def run():

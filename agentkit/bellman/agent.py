@@ -147,7 +147,7 @@ class BellmanAgent(AgentType):
         values: dict[str, Any] = vars(agent)
         for name, declared in self._declared.items():
             value = values[name] = getattr(now, name)
-            if "states" in declared.over and isinstance(value, np.ndarray) and value.ndim == 1:
-                values[name] = value[state].item()
+            if type(value) is np.ndarray and value.ndim == 1 and "states" in declared.over:
+                values[name] = value.item(state)
         values.update(age=now.age, state=state)
         return agent

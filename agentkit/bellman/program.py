@@ -24,6 +24,7 @@ from agentkit.errors import ParameterError, warn
 _WHOLE = ctypes.c_ssize_t
 _CALLBACK = ctypes.CFUNCTYPE(None, _WHOLE, _WHOLE, _WHOLE, ctypes.c_double, ctypes.POINTER(ctypes.c_double))
 _LIBRARIES = {"numpy", "scipy", "numba", *sys.stdlib_module_names}
+_NUMERIC = (float, int, np.ndarray, np.generic, tuple, list)
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": True}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # quicker to compile
 _compiled: dict[str, Any] = {}  # by fingerprint: the compiled function, or why there is none
@@ -177,7 +178,7 @@ def _check_arguments(title: str, method: Any, expected: list[str], controls: Seq
 
 def _numbers(agents: Sequence[Any], name: str) -> np.ndarray | None:
     """An attribute by Markov state, if it is a number or an array of them."""
-    if not isinstance(getattr(agents[0], name, None), numbers.Real | np.ndarray | np.bool_ | tuple | list):
+    if not isinstance(getattr(agents[0], name, None), _NUMERIC):
         return None
     with contextlib.suppress(ValueError):
         values = np.array([getattr(agent, name) for agent in agents])

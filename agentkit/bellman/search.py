@@ -207,7 +207,7 @@ def maximize(problem: Problem, points: Array, shares: Array, explore: bool) -> t
     """The value, the next state and the outcome of the search, by (state, point).
 
     `shares`, by (state, point, control), holds where to start and takes the maximum. To `explore` is to try the user's
-    guess and the last point's maximum too, and to scan each control for a higher hill.
+    guess and the trend of the last maxima too, and to scan each control for a higher hill.
     """
     rows, count, n = shares.shape
     values, following = np.empty((rows, count)), np.empty((rows, count))
@@ -225,11 +225,15 @@ def maximize(problem: Problem, points: Array, shares: Array, explore: bool) -> t
                 for j in range(n):
                     best[j] = work[SHARES + j]
             value = _worth(problem, row, x, best)
-            other = _worth(problem, row, x, shares[row, i - 1]) if i > 0 and (explore or value == -np.inf) else value
-            if other > value:
-                value = other
+            if i > 0 and (explore or value == -np.inf):
+                ahead = min((x - points[i - 1]) / (points[i - 1] - points[i - 2]), 2.0) if explore and i > 1 else 0.0
                 for j in range(n):
-                    best[j] = shares[row, i - 1, j]
+                    last = shares[row, i - 1, j]
+                    trial[j] = min(max(last + ahead * (last - shares[row, max(i - 2, 0), j]), 0.0), 1.0)
+                other = _worth(problem, row, x, trial)
+                for j in range(n if other > value else 0):
+                    best[j] = trial[j]
+                value = max(value, other)
             for _ in range(5):
                 value, outcomes[row, i] = _climb(problem, row, x, best, value, steps, trial, space)
                 found = value

@@ -135,9 +135,10 @@ class Maximize(Stage):
         self._report(problem)
         if (barred := np.flatnonzero(results[0] == -np.inf)).size:  # interpolation has crossed the edge of the allowed
             rows = state[barred] if state.size else np.zeros(barred.size, np.int32)
-            found = self._search(policy.continuation, policy.final, x[barred])
+            points, places = np.unique(x[barred], return_inverse=True)
+            found = self._search(policy.continuation, policy.final, points)
             self._verify(found, True)
-            results[:, barred] = search.follow(problem, rows, x[barred], found.shares[rows, np.arange(barred.size)])
+            results[:, barred] = search.follow(problem, rows, x[barred], found.shares[rows, places])
         utility, following, *chosen = results
         if not policy.final:
             for i in np.flatnonzero(self._outside(following))[:1]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from agentkit.agent import AgentType
 from agentkit.bellman.agent import BellmanAgent
+from agentkit.bellman.stage import Approximation
 from agentkit.core.ages import Age
 from agentkit.errors import ParameterError
 from agentkit.parameters import parameter
@@ -116,6 +117,10 @@ class LifeCycleLabor(BellmanAgent):
         own = [name for name in _STATED if getattr(type(self), name) is not getattr(LifeCycleLabor, name)]
         if self.method == "egm" and own and type(self).stages is LifeCycleLabor.stages:
             raise ParameterError(f'method="egm" would ignore your {own[0]}. Use "chebyshev", or change stages too.')
+
+    def _approximation(self) -> Approximation:
+        # The grid's default suits the long range of "egm". Over the short one, half as many searches will do.
+        return super()._approximation()._replace(points=max(self.grid_points // 2, 5))
 
     def _top(self, unit: float) -> float:
         return self.grid_max or (10.0 if self.method == "chebyshev" else 200.0)

@@ -50,11 +50,15 @@ def _shaped(plain: Array) -> Array:
 @inner_kernel
 def extended(coefficients: Array, row: int, z: float) -> float:
     """A row's series at z, by Clenshaw's recurrence. Beyond [-1, 1] it is the tangent."""
-    inside, later, latest = min(max(z, -1.0), 1.0), 0.0, 0.0
-    for j in range(coefficients.shape[1] - 1, 0, -1):
-        later, latest = (coefficients[row, j] - latest) + 2 * inside * later, later
-    value = coefficients[row, 0] + inside * later - latest
+    inside, terms = min(max(z, -1.0), 1.0), coefficients.shape[1]
+    # Even and odd terms each obey the recurrence in T2(z), so the processor can run the two side by side.
+    double, odd, last_odd, last_even = 4 * inside * inside - 2, 0.0, 0.0, 0.0
+    even = coefficients[row, terms - 1] if terms % 2 else 0.0
+    for j in range(terms // 2 * 2 - 2, -1, -2):
+        even, last_even = (coefficients[row, np.uint64(j)] - last_even) + double * even, even
+        odd, last_odd = (coefficients[row, np.uint64(j + 1)] - last_odd) + double * odd, odd
+    value = even - double / 2 * last_even + inside * (odd - last_odd)
     if z != inside:
-        for j in range(1, coefficients.shape[1]):
+        for j in range(1, terms):
             value += (z - inside) * coefficients[row, j] * j * j * (1.0 if j % 2 else inside)
     return value
