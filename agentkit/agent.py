@@ -71,14 +71,12 @@ class AgentType(Model):
         """The stages that make a newborn. By default `initial_wealth` is the variable with which a period starts."""
         return [*self._first_state(now), Start(self._plan().start, now.initial_wealth)]
 
-    def check(self) -> None:
+    def _derive(self) -> None:
         horizon, self._period_count = horizon_of(self, vars(self)["horizon"], self._usual_horizon)
         self._horizon: float = horizon
         self._states = None if self.markov_matrix is None else np.shape(self.markov_matrix)[-1]
         check_states(self, self._states)
-        if self.initial_state is not None and not set(possible_values(self.initial_state)) <= set(
-            range(self._states or 0)
-        ):
+        if self.initial_state is not None and set(possible_values(self.initial_state)) - set(range(self._states or 0)):
             chain = f"from 0 to {self._states - 1}" if self._states else "but there is no markov_matrix"
             raise ParameterError(f"initial_state must be Markov states, {chain}.")
 
@@ -277,11 +275,8 @@ class AgentType(Model):
     ) -> tuple[bool, int, Tracking]:
         """Whether a panel is one cohort, its length, and what it records."""
         cohort = self._horizon != math.inf and not parameter(False).clean("population", population)
-        periods = (
-            self._period_count
-            if cohort and periods is None
-            else whole_number("periods", 200 if periods is None else periods)
-        )
+        usual = self._period_count if cohort else 200
+        periods = usual if periods is None else whole_number("periods", periods)
         tracking = self._tracked(track) or Tracking(tuple(self._plan().variables))
         names = [name for name in tracking.names if name not in ("age", "person")]
         tracking = Tracking((*names, *(() if cohort else ("age", "person"))), tracking.functions)

@@ -86,6 +86,9 @@ class Model:
     def check(self) -> None:
         """Raise a ParameterError if parameters, each valid alone, do not fit together."""
 
+    def _derive(self) -> None:
+        """Work out, before `check`, what follows from the parameters: it is not for a user's subclass to override."""
+
     def _variables(self) -> dict[str, str]:
         """What can be tracked, with long names."""
         return {}
@@ -155,6 +158,7 @@ class Model:
         self._kept: tuple[Any, dict[Any, Any]] = (None, {})
         if faults:
             raise ParameterError("\n".join(faults))
+        self._derive()
         self.check()
 
     # Results that are kept while the parameters stand

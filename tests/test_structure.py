@@ -1,0 +1,103 @@
+"""Imports run one way, and what is public stays as it is."""
+
+import ast
+import importlib
+import inspect
+
+from facts import ROOT
+
+from agentkit.model import Model
+
+# A module may import from its own layer and from earlier ones.
+LAYERS = [
+    ["version", "errors", "memory", "parameters"],
+    ["numerics"],
+    ["results", "tracking", "model", "drawing"],
+    ["stages"],
+    ["core"],
+    ["agent"],
+    ["members", "population", "bellman", "plots", "inequality"],
+    ["households"],
+    ["__init__"],
+    ["hark"],
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+PUBLIC = [
+    "agentkit",
+    "agentkit.hark",
+    "agentkit.inequality",
+    "agentkit.plots",
+    "agentkit.stages",
+    "economies",
+    "economies.plots",
+    "economies.sequence",
+    "economies.winberry",
+    "estimation",
+    "estimation.life_cycle",
+    "estimation.plots",
+]
+
+
+def imports(package):
+    """Each (importing module, imported module) of a package, as tuples of names."""
+    for path in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else [node.module]
+                yield from ((path.relative_to(ROOT).with_suffix("").parts, tuple(name.split("."))) for name in names)
+
+
+def test_packages_import_one_way_and_never_a_peer():
+    barred = {"agentkit": {"economies", "estimation"}, "economies": {"estimation"}, "estimation": {"economies"}}
+    for package, others in barred.items():
+        for module, imported in imports(package):
+            assert imported[0] not in others | {"HARK", "sequence_jacobian", "benchmarks"}, module
+            assert imported[:2] != ("agentkit", "hark") or module[:2] == ("agentkit", "hark"), module
+
+
+def test_layers_import_downward():
+    for module, imported in imports("agentkit"):
+        if imported[0] == "agentkit":
+            assert RANK[(*imported, "__init__")[1]] <= RANK[module[1]], (module, imported)
+
+
+def test_engines_know_no_particular_economy():
+    engines, models = {"market_clearing", "perturbation", "sequence"}, {"aiyagari", "huggett", "winberry", "babymakro"}
+    for module, imported in imports("economies"):
+        assert module[1] not in engines or not models & set(imported), module
+
+
+def signature(function):
+    """Without annotations, which a program cannot depend on."""
+    bare = [one.replace(annotation=one.empty) for one in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def ours(member):
+    return getattr(member, "__module__", "").partition(".")[0] in ("agentkit", "economies", "estimation")
+
+
+def described(name, thing):
+    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
+        return [name]
+    if inspect.isclass(thing) and issubclass(thing, Model):
+        lines = [name + signature(thing.__init__)]
+        lines += [f"{name}({key}=)" for key in thing._declared]
+    else:
+        lines = [name + signature(thing)]
+    if inspect.isclass(thing) and not name.startswith(("agentkit.stages.", "agentkit.Age", "economies.sequence.")):
+        for key, member in inspect.getmembers(thing, inspect.isfunction):
+            if not key.startswith("_") and ours(member) and not hasattr(member, "outputs"):
+                lines.append(f"{name}.{key}{signature(member)}")
+    return lines
+
+
+def public_surface():
+    modules = map(importlib.import_module, PUBLIC)
+    things = {f"{module.__name__}.{name}": getattr(module, name) for module in modules for name in module.__all__}
+    return sorted(line for name, thing in things.items() for line in described(name, thing))
+
+
+def test_the_public_surface_is_as_pinned():
+    """A release may add lines to the file, and optional arguments to a line. It may not take any away."""
+    assert public_surface() == (ROOT / "tests" / "public_api.txt").read_text("utf-8").splitlines()
