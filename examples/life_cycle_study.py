@@ -34,7 +34,7 @@ figure, axes = plt.subplots(1 if options.data else 2, 2, figsize=(11, 4.5 if opt
 plot_fit(result, ax=axes.flat[0]).set(title="Fit", xlabel="age", ylabel="median wealth / permanent income")
 crra, discount = result.estimate.values
 surface = estimator.surface(
-    crra=crra * np.linspace(0.8, 1.2, 15), discount=discount + np.linspace(-0.03, 0.03, 15), workers=options.workers
+    crra=crra * np.linspace(0.8, 1.2, 9), discount=discount + np.linspace(-0.016, 0.016, 25), workers=options.workers
 )
 plot_surface(surface, result, ax=axes.flat[1]).set(title="Objective")
 if not options.data:
