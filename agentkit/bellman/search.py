@@ -16,7 +16,7 @@ from agentkit.numerics.compiled import Array, Integers, inner_kernel, kernel
 
 CHOICE, TERMINAL, GUESS = range(3)  # what a call asks of the user's functions
 REWARD, NEXT, CONTINUATION, STATE, ROW, SHARES = range(6)  # places in the `work` array; see `Program`
-FOUND, ROUGH, UNSETTLED, INFEASIBLE = range(4)
+FOUND, UNSETTLED, INFEASIBLE = range(3)
 _SCAN = 8
 
 
@@ -180,7 +180,6 @@ def _climb(
         for j in range(shares.size):
             trial[j] = shares[j] + (0.1 if shares[j] < 0.5 else -0.1)
         variation = abs(_worth(problem, row, x, trial) - value)
-    outcome, rough = UNSETTLED, 0
     for _ in range(300):
         size = abs(value) + (variation if variation < np.inf else 0.0)
         tuned, rough = _differences(problem, row, x, shares, value, size + 1e-300, steps, space)
@@ -198,11 +197,9 @@ def _climb(
             value = reached
             for j in range(shares.size):
                 shares[j] = trial[j]
-        if (close or stuck) and tuned:
-            outcome = FOUND
-            break
-    # A kink or a cliff that runs across controls can stop this search anywhere.
-    return value, ROUGH if rough > 1 and shares.size > 1 else outcome
+        if (close or stuck) and tuned:  # a kink or a cliff that runs across controls stops this search anywhere
+            return value, UNSETTLED if rough > 1 and shares.size > 1 else FOUND
+    return value, UNSETTLED
 
 
 @kernel

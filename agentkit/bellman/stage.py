@@ -18,9 +18,8 @@ from agentkit.stages.base import Crowd, Stage
 from agentkit.stages.passage import Discount, Switch
 
 _OUTCOMES = {
-    search.ROUGH: "The search for the best controls ends at a kink, or next to a reward of minus infinity, that "
-    "involves several of them, at {}. Write the constraint in bounds, or choose controls so that it involves one.",
-    search.UNSETTLED: "The search for the best controls does not settle at {}. Is the reward smooth there?",
+    search.UNSETTLED: "The search for the best controls does not settle at {}. The usual cause is a kink, or a reward "
+    "of minus infinity, that involves several controls. Put it in bounds, or recast them so that it involves one.",
     search.INFEASIBLE: "No control that was tried has a finite value at {}. Give a guess, or tighter bounds.",
 }
 

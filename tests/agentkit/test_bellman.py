@@ -148,7 +148,7 @@ def test_several_controls_with_a_bound_and_a_kink():
     assert_allclose(found.y[away], (1 - x[away]) / 2, atol=2e-4)
     assert_allclose(found.invest[away], (-np.sign(size) * np.maximum(np.abs(size) - 0.5, 0) / 2)[away], atol=2e-4)
     assert_allclose(found.next_size, size + found.invest)
-    with pytest.raises(SolutionError, match="ends at a kink.* several of them, at size = "):
+    with pytest.raises(SolutionError, match="does not settle at size = .* a kink.* several controls"):
         Firm(ridge=1.0).solve()
 
 
