@@ -20,7 +20,7 @@ from economies.sequence.krylov import NoBasis, powers
 from economies.sequence.motion import Dates, Motion
 
 _STEP = 1e-6  # relative, for one-sided differences
-_TOLERANCE = 3e-6
+_TOLERANCE = 4e-6
 _BATCH = 50  # expectations held at a time
 
 

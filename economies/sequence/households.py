@@ -180,10 +180,10 @@ class HouseholdBlock(Block):
         for (name, share, agent), mass in zip(self._members, masses, strict=True):
             stationary = agent._on_grid(agent._plan().start, agent._histogram().nodes.copy(), {"mass": mass[0]}, {}, {})
             along = stationary.mass.expand_dims(time=periods)
-            table = np.array(mass[:periods]).reshape(along.shape)
-            np.maximum(table, 0, out=table)
-            table *= share
-            results[name] = along.copy(data=table).to_dataset()
+            table = np.empty((periods, *mass[0].shape))
+            for row, held in zip(table, mass, strict=False):
+                np.maximum(share * held, 0, out=row)  # taking out the drift may leave -1e-12 in an empty cell
+            results[name] = along.copy(data=table.reshape(along.shape)).to_dataset()
         whole = (results[""] if "" in results else stacked(results)).transpose("time", ...)
         return dataset(*unpacked(whole), {}).mass
 

@@ -27,11 +27,12 @@ def powers(apply: Callable[[Array], Array], starts: Array, count: int, tolerance
     together = np.hstack(list(weights))
     squares, directions = np.linalg.eigh(together @ together.T)
     principal = directions[:, squares > 10 * tolerance**2].T  # what is dropped is shared among many powers
-    vectors = principal @ basis[: matrix.shape[1]]
-    return vectors, principal @ matrix.T @ basis, principal @ weights * lengths[:, None, None]
+    vectors = principal.astype(np.float32) @ basis[: matrix.shape[1]]
+    images = (principal @ matrix.T).astype(np.float32) @ basis
+    return vectors.astype(float), images, principal @ weights * lengths[:, None, None]
 
 
-def _arnoldi(apply: Callable[[Array], Array], starts: Array, count: int, tolerance: float) -> tuple[Array, ...]:
+def _arnoldi(apply: Callable[[Array], Array], starts: Array, count: int, tolerance: float) -> tuple[np.ndarray, ...]:
     """An orthonormal basis, A in that basis, and the powers. It grows until A takes too little out of its span."""
     most = len(starts) * (min(count, 200) + 2)
     basis = np.empty((most, starts.shape[1]), np.float32)  # reading it is most of the work
@@ -45,7 +46,7 @@ def _arnoldi(apply: Callable[[Array], Array], starts: Array, count: int, toleran
                 weights = _iterates(matrix[:done, :done], first[:done], count)
                 lost = np.abs(matrix[done:size, :done] @ weights).sum(axis=1).max()
             if lost <= tolerance and not first[done:].any() and np.abs(weights).max(initial=0) < _MOST_GROWTH:
-                return basis[:size].astype(float), matrix[:size, :done], weights
+                return basis[:size], matrix[:size, :done], weights
             if size in (done, most):
                 raise NoBasis
             next_check = done + 6 + int(_STEPS_PER_DIGIT * np.log10(np.fmax(np.fmin(lost / tolerance, 1e3), 1)))

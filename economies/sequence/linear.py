@@ -55,7 +55,7 @@ class Linearisation:
             for source in (source for source in self.chains[name] if source in totals):
                 for output, partial in self.partials(name, source).items():
                     if output in needed:
-                        term = partial @ totals[source]
+                        term = _product(partial, totals[source])
                         totals[output] = totals[output] + term if output in totals else term
         return {name: totals[name] for name in wanted if name in totals}
 
@@ -91,3 +91,10 @@ class Linearisation:
         wiring, identity = self._wiring, sparse.eye_array(self.horizon, format="csr")
         columns = {unknown: self.propagate({unknown: identity}, wiring.targets) for unknown in wiring.unknowns}
         return Factors(wiring, columns, self.horizon)
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """left @ right, which only scales columns if `right` is diagonal."""
+    if sparse.issparse(right) and not sparse.issparse(left) and np.count_nonzero(right.diagonal()) == right.nnz:
+        return left * right.diagonal()
+    return left @ right
