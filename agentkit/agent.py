@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from agentkit.core.accuracy import errors
-from agentkit.core.ages import Age, Horizon, ages_of, as_horizon, check_states, horizon_of
+from agentkit.core.ages import Age, Horizon, ages_of, as_horizon, check_states, horizon_of, like_states
 from agentkit.core.distribution import Histogram, check_birth, histogram, target
 from agentkit.core.life import Life
 from agentkit.core.policy import choices, rules, state_names
@@ -79,6 +79,14 @@ class AgentType(Model):
         if self.initial_state is not None and set(possible_values(self.initial_state)) - set(range(self._states or 0)):
             chain = f"from 0 to {self._states - 1}" if self._states else "but there is no markov_matrix"
             raise ParameterError(f"initial_state must be Markov states, {chain}.")
+
+    def _doubts(self) -> list[str]:
+        values = self.parameters
+        doubts = [f"{hint} Set horizon to silence this." for hint in like_states(self) if values["horizon"] is None]
+        for name in ("interest", "borrowing_interest", "growth"):
+            if values.get(name) is not None and np.max(values[name]) < 0.3:
+                doubts.append(f"{name} is a gross factor, such as 1.03 for 3%, but was given {np.max(values[name]):g}.")
+        return doubts
 
     def _unit(self) -> float:
         """Mean income, roughly: the scale of the grid."""
@@ -190,9 +198,10 @@ class AgentType(Model):
         It warns if consumption may be more than 0.1% from that of a much finer solution, or if the grid is short.
         """
         finer, top = self._refined()
-        euler, total = errors(self._solved(), finer._solved(), top)
+        euler, total, jumps = errors(self._solved(), finer._solved(), top)
         if not total.max() < _TRUSTED:
-            warn(f"The rule is up to {total.max():.2%} from that of a much finer solution. {self._cure}")
+            share, cure = np.mean(~(total < _TRUSTED)), _JUMPS if jumps else self._cure
+            warn(f"At {share:.2%} of points the rule is off a much finer solution, by up to {total.max():.2%}. {cure}")
         figures = {"euler_error": euler.max(), "mean_euler_error": euler.mean(), "policy_error": total.max()}
         try:
             figures["top_mass"] = self._histogram().top_mass
@@ -220,7 +229,8 @@ class AgentType(Model):
         ages = ages_of(self, self._period_count, self._horizon == math.inf)
         unit = self._unit()
         grid = (self.grid_points, self._top(unit), unit)
-        return Life(type(self).__name__, ages, self.stages, self._states, grid)
+        poorest = -math.inf if self.initial_wealth is None else min(possible_values(self.initial_wealth))
+        return Life(type(self).__name__, ages, self.stages, self._states, grid, poorest)
 
     def _solved(self, guess: Any = None) -> Life:
         life = self._plan()
@@ -303,6 +313,10 @@ class AgentType(Model):
         return self._result(variables | dict(extra), coords | {name: grid}, life.variables | dict(long_names))
 
 
+_JUMPS = (
+    "It jumps, and beside a jump the error stays large on any grid. Raise grid_points until your results settle, and "
+    "avoid starting everyone from one point."
+)
 _DIAGNOSTICS = {
     "euler_error": "largest Euler error, relative to consumption",
     "mean_euler_error": "mean Euler error over the grid",

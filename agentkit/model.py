@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar, datacla
 import numpy as np
 import xarray as xr
 
-from agentkit.errors import ParameterError, nearest, unknown_name
+from agentkit.errors import ParameterError, nearest, unknown_name, warn
 from agentkit.parameters import Parameter, frozen, parameter
 from agentkit.results import dataset, provenance
 from agentkit.tracking import Tracking
@@ -59,6 +59,7 @@ class Model:
         }
         members = (item for base in cls.__mro__ for item in vars(base).items())
         cls._fleeting = {"_kept", *(name for name, one in members if isinstance(one, functools.cached_property))}
+        _warn_of_misspelt_methods(cls)
         if "__init__" not in vars(cls):
             cls.__signature__ = cls._signature()  # type: ignore[attr-defined]
         else:
@@ -80,6 +81,8 @@ class Model:
         defaults = {name: _own_copy(one.default) for name, one in self._declared.items()}
         self.__dict__.update(defaults, _tracking=Tracking(), _json={})
         self._assign(parameters)
+        for doubt in self._doubts():
+            warn(doubt, UserWarning)
 
     # What a subclass may define
 
@@ -88,6 +91,10 @@ class Model:
 
     def _derive(self) -> None:
         """Work out, before `check`, what follows from the parameters: it is not for a user's subclass to override."""
+
+    def _doubts(self) -> list[str]:
+        """Values that are valid, but more likely a slip. The constructor warns of them."""
+        return []
 
     def _variables(self) -> dict[str, str]:
         """What can be tracked, with long names."""
@@ -126,7 +133,7 @@ class Model:
         if dot and part in self._parts():
             return self._parts()[part][rest]
         if name not in self._declared:
-            raise ParameterError(unknown_name(type(self).__name__, "parameter", name, self._declared, listing=False))
+            raise ParameterError(self._no_parameter(name))
         return self.__dict__[name]
 
     __iter__ = None  # indexing by name does not make a model a sequence
@@ -143,11 +150,8 @@ class Model:
     def _assign(self, changes: Mapping[str, Any]) -> None:
         faults = []
         for name, value in changes.items():
-            if name not in self._declared and _derived(getattr(type(self), name, None)):
-                faults.append(f"{type(self).__name__} has no parameter {name!r}: it is fixed, or follows from others.")
-                continue
             if name not in self._declared:
-                faults.append(unknown_name(type(self).__name__, "parameter", name, self._declared, listing=False))
+                faults.append(self._no_parameter(name))
                 continue
             try:
                 self.__dict__[name] = self._declared[name].clean(name, value)
@@ -160,6 +164,14 @@ class Model:
             raise ParameterError("\n".join(faults))
         self._derive()
         self.check()
+
+    def _no_parameter(self, name: str) -> str:
+        owner, member = type(self).__name__, getattr(type(self), name, None)
+        if _derived(member):
+            return f"{owner} has no parameter {name!r}: it is fixed, or follows from others."
+        if isinstance(member, numbers.Real | list):
+            return f"{owner} has no parameter {name!r}. To make it one, write {name}: float = parameter(...)."
+        return unknown_name(owner, "parameter", name, self._declared, listing=False)
 
     # Results that are kept while the parameters stand
 
@@ -280,6 +292,15 @@ def _declarations(cls: type, inherited: Mapping[str, Parameter]) -> dict[str, Pa
                 "If it is a new one, declare it with parameter()."
             )
     return found
+
+
+def _warn_of_misspelt_methods(cls: type) -> None:
+    inherited = {name for base in cls.__mro__[1:] for name, one in vars(base).items() if inspect.isfunction(one)}
+    hooks = sorted(name for name in inherited - vars(cls).keys() if not name.startswith("_"))
+    for name, member in vars(cls).items():
+        own = inspect.isfunction(member) and name not in inherited and not name.startswith("_")
+        if own and (meant := nearest(name, hooks, cutoff=0.9)):
+            warn(f"{cls.__name__}.{name} overrides nothing. Did you mean {meant!r}?", UserWarning)
 
 
 def _derived(member: Any) -> bool:

@@ -1,6 +1,7 @@
 """Means, quantiles and shares by group, defined once for a table of data and a simulated panel alike."""
 
 import functools
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -118,6 +119,11 @@ def _split(source: Source, variable: str, by: str | None, groups: Groups, weight
     pairs = groups.items() if isinstance(groups, Mapping) else ((key, key) for key in groups)
     split, where = [], f"{origin}, {variable!r} by {by!r}"
     for label, members in pairs:
+        if isinstance(members, tuple) and len(members) == 2 and all(isinstance(one, numbers.Real) for one in members):
+            raise ParameterError(
+                f"The group {label!r} is {members}, which could be an interval or two values. For an interval write "
+                f"range({members[0]:g}, {members[1] + 1:g}), and for two values a list."
+            )
         pooled = list(members) if np.iterable(members) and not isinstance(members, str) else [members]
         rows = _rows(keys, pooled)
         text = str(int(label) if isinstance(label, float) and label.is_integer() else label)

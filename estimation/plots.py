@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from agentkit.drawing import axes
 from agentkit.errors import ParameterError, unknown_name
 from estimation.report import require_estimate
 from estimation.results import normal_reach
@@ -17,7 +18,7 @@ __all__ = ["plot_fit", "plot_sensitivity", "plot_surface"]
 
 def plot_fit(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     """The model's moments against the data's, with the data's confidence intervals where they are known."""
-    places, ax = np.arange(require_estimate(result).moment.size), _axes(ax)
+    places, ax = np.arange(require_estimate(result).moment.size), axes(ax)
     reach, label = None, "data"
     if "target_std_error" in result:
         level = result.attrs["confidence"]
@@ -31,13 +32,17 @@ def plot_fit(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def plot_sensitivity(sensitivity: xr.DataArray, parameter: str, *, ax: "Axes | None" = None) -> "Axes":
+def plot_sensitivity(sensitivity: xr.DataArray | xr.Dataset, parameter: str, *, ax: "Axes | None" = None) -> "Axes":
     """How one estimate moves when each moment rises: by one standard error where that is known, else by one unit."""
+    if isinstance(sensitivity, xr.Dataset) and "sensitivity" in sensitivity:
+        sensitivity = sensitivity.set_coords(
+            "target_std_error" if "target_std_error" in sensitivity else []
+        ).sensitivity
     if not isinstance(sensitivity, xr.DataArray) or sensitivity.dims != ("parameter", "moment"):
         raise ParameterError("sensitivity must be what Estimator.sensitivity() returned.")
     if parameter not in (names := sensitivity.parameter.values.tolist()):
         raise ParameterError(unknown_name("The sensitivity", "parameter", parameter, names))
-    heights, unit, ax = sensitivity.sel(parameter=parameter), "unit", _axes(ax)
+    heights, unit, ax = sensitivity.sel(parameter=parameter), "unit", axes(ax)
     if "target_std_error" in sensitivity.coords:
         heights, unit = heights * sensitivity.target_std_error, "s.e."
     ax.bar(np.arange(heights.size), heights.values, width=0.6)
@@ -52,7 +57,7 @@ def plot_surface(surface: xr.DataArray, result: xr.Dataset | None = None, *, ax:
     if not isinstance(surface, xr.DataArray) or surface.ndim not in (1, 2) or min(surface.shape) < 2:
         raise ParameterError("To be plotted, a surface needs one or two parameters, each with two values or more.")
     names = [str(name) for name in surface.dims]
-    surface, ax = surface.sortby(names), _axes(ax)
+    surface, ax = surface.sortby(names), axes(ax)
     if surface.ndim == 1:
         ax.plot(surface[names[0]].values, surface.values)
     else:
@@ -78,12 +83,6 @@ def _contours(ax: "Axes", surface: xr.DataArray) -> None:
     ax.contour(filled, colors="white", linewidths=0.5)
     digits = 3 + max(0, int(np.log10(np.abs(levels).max() / (levels[-1] - levels[0]))) + 1)
     ax.figure.colorbar(filled, ax=ax, label="objective", ticks=levels, format=f"%.{digits}g")
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _label_moments(ax: "Axes", result: Any) -> None:

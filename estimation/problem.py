@@ -188,6 +188,11 @@ def _bounds_and_start(model: Any, name: str, bounds: Any) -> tuple[float, float,
 def _number(what: str, value: Any) -> float:
     if hasattr(value, "item") and np.ndim(value) == 0:  # as taken from a result
         value = value.item()
+    if isinstance(value, np.ndarray):
+        raise ParameterError(
+            f"{what} must be one finite number, not {value.size} of them. To estimate the level of a profile, declare "
+            "a parameter in a subclass that scales it, as the manual's page on estimation shows."
+        )
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or not math.isfinite(value):
         raise ParameterError(f"{what} must be one finite number, not {value!r:.60}.")
     return float(value)

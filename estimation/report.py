@@ -85,6 +85,10 @@ def summary(result: xr.Dataset, bootstrap: xr.Dataset | None = None) -> str:
 
 def to_latex(table: pd.DataFrame, *, digits: int = 4) -> str:
     """A tabular with booktabs rules, in which every label is text. `digits` counts significant digits."""
+    if not isinstance(table, pd.DataFrame):
+        raise ParameterError(
+            f"to_latex takes a DataFrame, such as estimates_table(result), not {type(table).__name__}."
+        )
 
     def cell(value: Any) -> str:
         if isinstance(value, int | np.integer):

@@ -11,14 +11,15 @@ from agentkit.numerics.grids import spread
 _POINTS = 1499  # a prime, so that few of them are gridpoints
 
 
-def errors(life: Life, fine: Life, top: float) -> tuple[Array, Array]:
+def errors(life: Life, fine: Life, top: float) -> tuple[Array, Array, bool]:
     """Relative errors in consumption, or else in the first control, by (period, point), up to `top`.
 
     The first compares with one fine step back from this life's own next period: the Euler error, in the control's
     units. The second compares with the fine life, so it also holds what such errors add up to over time.
+    The flag says that the fine rule for consumption falls somewhere, which it does only by jumping.
     """
     name = state_names(life)[0]
-    euler, total = [], []
+    euler, total, jumps = [], [], False
     for i, (period, better) in enumerate(zip(life.periods, fine.periods, strict=True)):
         layout, following = period.layout, life.following(i)
         start, control = layout.entrance(name), "c" if "c" in layout.controls else layout.controls[0]
@@ -30,4 +31,5 @@ def errors(life: Life, fine: Life, top: float) -> tuple[Array, Array]:
         size = np.maximum(np.abs(exact), 1e-3 * life.unit)
         euler.append(np.abs(own - one_step) / size)
         total.append(np.abs(own - exact) / size)
-    return np.array(euler), np.array(total)
+        jumps |= control == "c" and bool((np.diff(exact) < -5e-3 * size[1:])[np.diff(x) > 0].any())
+    return np.array(euler), np.array(total), jumps

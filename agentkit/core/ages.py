@@ -94,10 +94,20 @@ def horizon_of(agent: Model, given: float | None, usual: float) -> tuple[float, 
         listed = "; ".join(f"{name} has {length} {axis}" for name, axis, length in profiles)
         stated = "" if given is None else f"horizon is {given}; "
         rule = "Seasons must be equally many." if given == math.inf else "A life of n ages has n - 1 moves."
-        raise ParameterError(f"The lengths do not agree: {stated}{listed}. {rule}")
+        raise ParameterError(" ".join([f"The lengths do not agree: {stated}{listed}. {rule}", *like_states(agent)]))
     count = implied.pop() if implied else None
     horizon = given or count or usual
     return horizon, count or (1 if horizon == math.inf else int(horizon))
+
+
+def like_states(agent: Model) -> list[str]:
+    """A hint for each flat list that runs over time, but has one entry for each Markov state."""
+    states = np.shape(getattr(agent, "markov_matrix", None))[-1:]
+    return [
+        f"{name} is read as one value for each of {len(value)} {axis}; for one in each state, write [{value.tolist()}]."
+        for name, axis, value in _profiles(agent)
+        if value.shape == states and "states" in agent._declared[name].over
+    ]
 
 
 def check_states(agent: Model, states: int | None) -> None:

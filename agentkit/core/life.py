@@ -25,7 +25,7 @@ class Life:
     """The periods of one agent type: every age, or each season of an `endless` life.
 
     `states` counts the Markov states, and is None if there is no chain. Grids have `points` nodes up to `top`,
-    and are dense within a few `unit`s of the limit.
+    and are dense within a few `unit`s of the limit. No newborn has less than `poorest`.
     """
 
     def __init__(
@@ -35,6 +35,7 @@ class Life:
         stages_of: Callable[[Age], Sequence[Stage]],
         states: int | None,
         grid: tuple[int, float, float],
+        poorest: float,
     ) -> None:
         self.owner, self.ages, self.states, self.endless = owner, ages, states, not ages[-1].last
         self.points, self.top, self.unit = grid
@@ -50,9 +51,9 @@ class Life:
         for now in ages:
             self.periods.append(self.period(now, stages_of(now), floor))
             floor = self.periods[-1].floors[-1]
-        if self.endless:  # the first season follows the last
-            first = self.periods[0]
-            self.periods[0] = Period(first.age, first.stages, first.layout, floor)
+        first = self.periods[0]  # it follows the last season, or birth
+        floor = floor if self.endless else min(first.floors[-1], poorest)
+        self.periods[0] = Period(first.age, first.stages, first.layout, floor, first.last)
         starts = {layout.names[0] for layout in self.layouts}
         if len(starts) > 1:
             raise ParameterError(f"The periods of {owner} must all end with one variable, not with {sorted(starts)}.")

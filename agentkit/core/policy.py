@@ -61,8 +61,7 @@ def lowest(period: Period, start: int) -> float:
     feasible = max(period.limits[start if start in period.limits else layout.entry].tolist())
     if start == layout.choices[0]:
         return feasible
-    floor = period.floors[start]
-    return max(feasible, period.floors[-1] if start == 0 and floor == -np.inf else floor)
+    return max(feasible, period.floors[start])
 
 
 def tabulate(life: Life, name: str, nodes: Sequence[Array]) -> dict[str, Array]:

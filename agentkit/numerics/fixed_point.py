@@ -164,7 +164,7 @@ def _dot(first: Array, second: Array) -> float:
 @kernel
 def _largest(values: Array) -> float:
     """The largest magnitude, or NaN if there is one: without their signs, floats are ordered as their bits are."""
-    bits = 0
+    bits = np.int64(0)
     for i in range(values.size):
-        bits = max(bits, np.float64(values[i]).view(np.int64) & 0x7FFFFFFFFFFFFFFF)
+        bits = np.maximum(bits, np.float64(values[i]).view(np.int64) & 0x7FFFFFFFFFFFFFFF)
     return np.int64(bits).view(np.float64)

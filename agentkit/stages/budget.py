@@ -17,7 +17,7 @@ from agentkit.stages.formula import Formula
 
 _FINER = 8  # points of a table for each of the grid: its linear interpolation then errs less than a rule's cubic
 _MOST_KEPT = 128
-_SMOOTH = "It must be continuous and strictly increasing."
+_SMOOTH = "It must be continuous and strictly increasing. Give a floor or a cliff a steep taper instead."
 
 
 class _Inverse(NamedTuple):

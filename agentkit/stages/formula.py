@@ -46,11 +46,17 @@ class Formula:
 
     def _of_numbers(self, x: float, /, **settings: float) -> float:
         try:
-            return self.function(np.float64(x), **settings)
+            value = self.function(np.float64(x), **settings)
         except (ArithmeticError, ValueError) as fault:
             if isinstance(fault, ParameterError):
                 raise
             return math.nan  # as numpy would say of a point outside the domain
+        if np.size(value) != 1:
+            raise ParameterError(
+                f"{self.title} returns {np.size(value)} numbers for one. Read a profile from now, not from self, and "
+                "pass what is by Markov state as a keyword of the stage."
+            )
+        return value
 
     def finite(self, x: Array, state: Any) -> Array:
         values = self(x, state)

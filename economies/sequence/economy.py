@@ -271,6 +271,12 @@ class SequenceEconomy(Economy, ABC):
         exogenous = {
             name: self._over_horizon(name, paths.get(name, [steady[name]]), steady[name]) for name in self.exogenous
         }
+        for name in paths:
+            if np.abs(np.asarray(paths[name], float)).max() < 0.1 * abs(steady[name]):
+                warn(
+                    f"A path for transition is in levels, and {name} is far below {steady[name]:g}. Is it a deviation?",
+                    UserWarning,
+                )
         levels = PathSolver(linear, exogenous, start, self._domains).solve(self.tolerance, self.max_iterations)
         self._warn_if_cut_short({name: levels[name] - steady[name] for name in (*self.exogenous, *self.unknowns)})
         return levels
@@ -283,6 +289,13 @@ class SequenceEconomy(Economy, ABC):
             else self._over_horizon(name, impulse, 0.0)
             for name, impulse in impulses.items()
         }
+        for name, impulse in impulses.items():
+            level = linear.system.steady[name]
+            if np.size(impulse) > 1 and np.abs(np.asarray(impulse) - level).max() < 0.1 * abs(level):
+                warn(
+                    f"An impulse is a path of deviations, and {name} looks like levels. Subtract {level:g}.",
+                    UserWarning,
+                )
         changes = linear.response(shocks)
         self._warn_if_cut_short({name: changes[name] for name in (*self.exogenous, *self.unknowns)})
         return changes

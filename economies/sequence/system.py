@@ -123,7 +123,11 @@ class System:
                     )
                     faults.append(f"The steady state does not satisfy the block {name!r}: {what}.")
         if faults:
-            raise SolutionError("\n".join([*faults, f"Make {wiring.owner}.steady_state() agree with the blocks."]))
+            cure = (
+                f"Make {wiring.owner}.steady_state() agree with the blocks. If a gap is tiny, tighten the search that "
+                "found the steady state: for a MarketEconomy, set market_tolerance=1e-11."
+            )
+            raise SolutionError("\n".join([*faults, cure]))
 
     def _given(self, given: Values) -> dict[str, Any]:
         wiring = self.wiring

@@ -129,3 +129,37 @@ def test_faulty_stages_are_refused_by_name(stages, message):
 
     with pytest.raises(ParameterError, match=message):
         Faulty().solve()
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        ({"growth": [0.02] * 5}, "growth is a gross factor"),
+        ({"interest": 0.03}, "interest is a gross factor"),
+        ({"markov_matrix": np.eye(2), "survival": [0.99, 0.9]}, r"write \[\[0.99, 0.9\]\]"),
+    ],
+)
+def test_a_likely_slip_is_warned_of(slip, message):
+    with pytest.warns(UserWarning, match=message):
+        IndShockConsumer(**slip)
+
+
+def test_slips_in_a_subclass_are_named():
+    with pytest.warns(UserWarning, match="Did you mean 'stages'"):
+
+        class Typo(IndShockConsumer):
+            tax = 0.1
+
+            def stage(self, now):
+                return []
+
+    with pytest.raises(ParameterError, match=r"write tax: float = parameter"):
+        Typo(tax=0.2)
+
+
+def test_a_subclass_may_check_without_calling_its_base():
+    class Careful(IndShockConsumer):
+        def check(self):
+            pass
+
+    assert Careful(growth=[1.0, 1.0]).solve().sizes["age"] == 3

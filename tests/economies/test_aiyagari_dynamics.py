@@ -1,5 +1,6 @@
 """Households as a block: Aiyagari's dynamics against reference figures, brute force and identities."""
 
+import contextlib
 import functools
 import math
 import pickle
@@ -261,3 +262,11 @@ def test_any_parameters_give_an_equilibrium_or_a_clear_error(crra, discount, lim
         return
     assert true_gap(economy, path) <= 1e-10
     np.testing.assert_allclose(path.Y, path.C + path.I, rtol=1e-4)
+
+
+def test_levels_and_deviations_are_not_swapped_in_silence():
+    economy = AiyagariEconomy(KrusellSmithAgent(grid_points=50), horizon=150)
+    with pytest.warns(UserWarning, match="looks like levels"):
+        economy.impulse_response(tfp=[1.01, 1.009])
+    with pytest.warns(UserWarning, match="Is it a deviation"), contextlib.suppress(SolutionError):
+        economy.transition(tfp=[0.01])

@@ -64,3 +64,10 @@ def test_unusable_data_are_refused(moment, frame, options, message):
 def test_a_level_is_a_fraction():
     with pytest.raises(ParameterError, match="from 0 to 1"):
         group_quantiles(FRAME, "x", 50)
+
+
+def test_a_pair_of_numbers_is_not_guessed_at():
+    frame = pd.DataFrame({"age": [25, 30, 34], "wealth": [1.0, 5.0, 3.0]})
+    with pytest.raises(ParameterError, match=r"range\(25, 35\)"):
+        group_means(frame, "wealth", by="age", groups={"young": (25, 34)})
+    assert group_means(frame, "wealth", by="age", groups={"young": [25, 34]}).item() == 2
