@@ -148,7 +148,7 @@ class Model:
         self.__dict__.update(trial.__dict__)
 
     def _assign(self, changes: Mapping[str, Any]) -> None:
-        faults = []
+        faults, refused = [], []
         for name, value in changes.items():
             if name not in self._declared:
                 faults.append(self._no_parameter(name))
@@ -157,12 +157,17 @@ class Model:
                 self.__dict__[name] = self._declared[name].clean(name, value)
             except ParameterError as fault:
                 faults.append(str(fault))
+                refused.append(name)
         self._part_names = [name for name in self._declared if isinstance(self.__dict__[name], Model)]
         self._edition = object()
         self._kept: tuple[Any, dict[Any, Any]] = (None, {})
+        try:
+            self._derive()
+        except ParameterError as fault:  # unless it may only follow from a value that was refused
+            if not any(name in str(fault) for name in refused):
+                faults.append(str(fault))
         if faults:
             raise ParameterError("\n".join(faults))
-        self._derive()
         self.check()
 
     def _no_parameter(self, name: str) -> str:

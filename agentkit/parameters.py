@@ -50,8 +50,17 @@ class Parameter:
             raise ValueError(f"must be {self.valid}, not {value!r}.")
         return self.choices[self.choices.index(value)]
 
+    def _aligned(self, value: Any) -> Any:
+        """A DataArray, laid out as its dimensions `age` and `state` say."""
+        if "state" in value.dims and len(self.over) > 1:
+            table = value.transpose(..., "state").values
+            return table[None] if table.ndim == 1 and self.over[0] != "states" else table
+        if self.over and (self.over[0], *value.dims) in (("states", "age"), ("ages", "state"), ("moves", "state")):
+            raise ValueError(f"must run over {self.over[0]} if it has one dimension, not over {value.dims[0]}.")
+        return value
+
     def _numbers(self, value: Any) -> Any:
-        array = as_numbers(value)
+        array = as_numbers(self._aligned(value) if hasattr(value, "dims") else value)
         if array.ndim > len(self.over):
             expected = f"a number or a sequence over {' and '.join(self.over)}" if self.over else "a single number"
             raise ValueError(f"must be {expected}, not an array of shape {array.shape}.")
@@ -116,6 +125,14 @@ def as_numbers(value: Any) -> np.ndarray:
     array = array.astype(float, order="C")
     _require(np.isfinite(array), array, "finite")
     return array
+
+
+def as_path(value: Any) -> np.ndarray:
+    """The same for a path over time, whose labels, if it has any, must not say that it starts later."""
+    labels: Any = getattr(value.to_pandas() if hasattr(value, "to_pandas") else value, "index", None)
+    if np.ndim(labels) == 1 and labels.dtype.kind in "iuf" and (labels != np.arange(len(labels))).any():
+        raise ValueError("starts in period 0 and skips none, but its labels say otherwise. Pad it, or pass .values.")
+    return as_numbers(value)
 
 
 def whole_number(name: str, value: Any, at_least: int = 1) -> int:

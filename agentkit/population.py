@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -146,7 +147,11 @@ class Population(Model):
         return self
 
     def _assign(self, changes: Mapping[str, Any]) -> None:
-        if isinstance(shares := changes.get("shares"), Mapping):
+        shares: Any = changes.get("shares")
+        shares = shares.to_pandas() if isinstance(shares, xr.DataArray) and shares.ndim == 1 else shares
+        if isinstance(shares, pd.Series) and not pd.api.types.is_numeric_dtype(shares.index):
+            shares = shares.to_dict()
+        if isinstance(shares, Mapping):
             if shares.keys() != self._types.keys():
                 raise ParameterError(f"shares must name the types {list(self._types)}, not {list(shares)}.")
             changes = {**changes, "shares": [shares[name] for name in self._types]}

@@ -48,6 +48,8 @@ class Tracking:
         for name, function in functions.items():
             if not callable(function):
                 faults.append(f"{name} must be a function of the period's variables, such as lambda now: now.c.")
+            if "/" in name or name != name.strip() or not name.isprintable() or not name:
+                faults.append(f"The name {name!r} could not be saved to netCDF. Use letters, digits and underscores.")
             if name in known or name in _DIMENSIONS or shadows_xarray(name):
                 faults.append(f"The name {name!r} is taken, by the model or by xarray. Choose another.")
         if faults:

@@ -8,7 +8,7 @@ import numpy as np
 
 from agentkit.errors import ParameterError, unknown_name
 from agentkit.numerics.compiled import Array
-from agentkit.parameters import as_numbers, parameter, whole_number
+from agentkit.parameters import as_path, parameter, whole_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ def checked_impulses(
 
 
 def _impulse(value: Any, has_process: bool, takes_path: bool) -> float | Array:
-    values = as_numbers(value)
+    values = as_path(value)
     if values.ndim == 0 and not has_process:
         raise ValueError("has no declared process, so a number is no innovation to it. Give its whole path.")
     if values.ndim > takes_path:

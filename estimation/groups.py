@@ -13,6 +13,7 @@ from agentkit.errors import ParameterError, unknown_name
 from agentkit.numerics.compiled import Array
 from agentkit.numerics.quantiles import quantiles
 from estimation.errors import DataError
+from estimation.vectors import label_of
 
 Source: TypeAlias = pd.DataFrame | xr.Dataset
 Groups = Mapping[Any, Any] | Iterable[Any] | None
@@ -126,8 +127,7 @@ def _split(source: Source, variable: str, by: str | None, groups: Groups, weight
             )
         pooled = list(members) if np.iterable(members) and not isinstance(members, str) else [members]
         rows = _rows(keys, pooled)
-        text = str(int(label) if isinstance(label, float) and label.is_integer() else label)
-        split.append(_Group(text, values[rows], None if masses is None else masses[rows], where))
+        split.append(_Group(label_of(label), values[rows], None if masses is None else masses[rows], where))
     if not split:
         raise DataError(f"{where}: there is no group.")
     return split

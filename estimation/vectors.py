@@ -18,6 +18,7 @@ class Vector(NamedTuple):
 
     values: Array
     labels: tuple[str, ...] = ()
+    sizes: tuple[tuple[Any, int], ...] = ()  # the dimensions of the DataArray that they came from
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -28,7 +29,15 @@ class Vector(NamedTuple):
         """The values in the order of `other`: by label where both have the same labels, else by position."""
         if self.values.size != other.values.size:
             raise DataError(f"{what} has {self.values.size} values, but the target has {other.values.size}.")
-        return self.values[order(self.labels, other.labels, what)]
+        values, labels = self.values, self.labels
+        if self.sizes != other.sizes and set(self.sizes) == set(other.sizes):
+            axes = [self.sizes.index(size) for size in other.sizes]
+            places = np.arange(values.size).reshape([size for _, size in self.sizes]).transpose(axes).ravel()
+            parts = [label.split(", ") for label in labels]
+            if all(len(one) == len(axes) for one in parts):
+                labels = tuple(", ".join(one[axis] for axis in axes) for one in parts)
+            values, labels = values[places], labels and tuple(labels[place] for place in places)
+        return values[order(labels, other.labels, what)]
 
     def finite(self, what: str) -> "Vector":
         """This vector, once it is known to hold no NaN or infinity."""
@@ -41,6 +50,10 @@ class Vector(NamedTuple):
 
 def order(labels: Sequence[str], wanted: Sequence[str], what: str) -> list[int] | slice:
     """The index that puts `labels` in the wanted order."""
+    if labels != wanted and set(labels) != set(wanted):  # a table may list a label's parts the other way round
+        own, other = ([tuple(sorted(label.split(", "))) for label in side] for side in (labels, wanted))
+        if set(own) == set(other) and len(set(own)) == len(own):
+            return [own.index(parts) for parts in other]
     if labels == wanted or all(one == other or one not in wanted for one, other in zip(labels, wanted, strict=False)):
         return slice(None)
     if set(labels) != set(wanted):
@@ -56,25 +69,30 @@ def vector(moments: Any, what: str) -> Vector:
     if isinstance(moments, pd.DataFrame):
         moments = dict(moments.items())
     if isinstance(moments, Mapping):
-        return _joined([(str(name), vector(part, what)) for name, part in moments.items()])
+        return _joined([(label_of(name), vector(part, what)) for name, part in moments.items()])
     if isinstance(moments, list | tuple) and not all(map(np.isscalar, moments)):
         return _joined([(str(getattr(part, "name", None) or ""), vector(part, what)) for part in moments])
     values = np.asarray(moments.values if isinstance(moments, xr.DataArray) else moments)
     if values.dtype.kind not in "iufb":
         raise DataError(f"{what} must be numbers, not {moments!r:.60}.")
-    return Vector(values.astype(float).ravel(), _distinct(_labels(moments)))
+    sizes = tuple(zip(moments.dims, values.shape, strict=True)) if isinstance(moments, xr.DataArray) else ()
+    return Vector(values.astype(float).ravel(), _distinct(_labels(moments)), sizes)
+
+
+def label_of(key: Any) -> str:
+    """A key as text, the same for 30 and 30.0."""
+    if isinstance(key, tuple):
+        return ", ".join(map(label_of, key))
+    return str(int(key) if isinstance(key, float) and key.is_integer() else key)
 
 
 def _labels(moments: Any) -> list[str]:
     if isinstance(moments, pd.Series) and not moments.index.equals(pd.RangeIndex(len(moments))):
-        return [", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in moments.index]
+        return [label_of(key) for key in moments.index]
     if isinstance(moments, xr.DataArray) and moments.dims:
         coords = moments.coords.variables
         if all(dim in coords for dim in moments.dims):
-            return [
-                ", ".join(map(str, key))
-                for key in itertools.product(*(coords[dim].values.tolist() for dim in moments.dims))
-            ]
+            return list(map(label_of, itertools.product(*(coords[dim].values.tolist() for dim in moments.dims))))
     return []
 
 

@@ -102,7 +102,7 @@ def horizon_of(agent: Model, given: float | None, usual: float) -> tuple[float, 
 
 def like_states(agent: Model) -> list[str]:
     """A hint for each flat list that runs over time, but has one entry for each Markov state."""
-    states = np.shape(getattr(agent, "markov_matrix", None))[-1:]
+    states = np.asarray(getattr(agent, "markov_matrix", None)).shape[-1:]
     return [
         f"{name} is read as one value for each of {len(value)} {axis}; for one in each state, write [{value.tolist()}]."
         for name, axis, value in _profiles(agent)

@@ -152,7 +152,13 @@ class Period:
                         f"{what} has {crowd.name} = {crowd.x[j]:.6g} at age {self.age}{state}, below the limit of "
                         f"{limits[j]:.6g}: {self.stages[i].limited_by}."
                     )
+            least = crowd.x.min()
             try:
                 self.stages[i].forward(crowd, self.policies[i])
             except SolutionError as fault:
+                if least < self.floors[i]:
+                    raise ParameterError(
+                        f"{what} has {crowd.name} = {least:.6g} at age {self.age}, below the limit of "
+                        f"{self.floors[i]:.6g} that households keep to, and there: {fault}"
+                    ) from None
                 raise self.dated(fault) from None

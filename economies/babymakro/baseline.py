@@ -241,7 +241,13 @@ class BabyMAKRO(SequenceEconomy):
                 f"This {type(self).__name__} calibrates {', '.join(self._steady.HELD)} afresh, so it differs from the "
                 "initial economy in more than you changed. Use old.calibrated().replace(...).transition(initial=old)."
             )
-        return super()._start(initial)
+        start = super()._start(initial)
+        if initial["agent.hand_to_mouth_share"] != self.agent.hand_to_mouth_share:
+            raise ParameterError(
+                "A transition cannot change hand_to_mouth_share: the wealth of those who change kind would vanish, or "
+                "come from nowhere. Compare the two steady states instead."
+            )
+        return start
 
     def check(self) -> None:
         super().check()

@@ -12,7 +12,7 @@ from agentkit.errors import ParameterError, SolutionError, unknown_name, warn
 from agentkit.memory import require_memory
 from agentkit.model import kept
 from agentkit.numerics.compiled import Array
-from agentkit.parameters import as_numbers, parameter, whole_number
+from agentkit.parameters import as_path, parameter, whole_number
 from agentkit.tracking import Now, Tracking
 from economies.business_cycle import moments_table, moving_average_covariances
 from economies.economy import Economy
@@ -226,6 +226,8 @@ class SequenceEconomy(Economy, ABC):
 
     def _require_exogenous(self, names: Iterable[str]) -> None:
         owner, known = type(self).__name__, self.exogenous
+        if "agents" in names and "agents" not in known:
+            raise ParameterError(f"{owner} gives no panel of households. Simulate its agent, or leave out agents.")
         if faults := [unknown_name(owner, "exogenous path", name, known) for name in names if name not in known]:
             raise ParameterError("\n".join(faults))
 
@@ -302,7 +304,7 @@ class SequenceEconomy(Economy, ABC):
 
     def _over_horizon(self, name: str, path: Any, rest: float) -> Array:
         try:
-            values = as_numbers(path)
+            values = as_path(path)
         except ValueError as fault:
             raise ParameterError(f"The path of {name} {fault}") from None
         if values.ndim != 1:

@@ -143,6 +143,10 @@ class WinberryEconomy(Firm, PerturbationEconomy):
         periods, agents = whole_number("periods", periods), whole_number("agents", agents)
         tracking = self._tracked(track) or Tracking(tuple(self._variables()))
         own = tuple(name for name in tracking.names if name in HOUSEHOLD_VARIABLES)
+        if not (own or tracking.functions):  # only aggregates were chosen here, so the agent chooses for the panel
+            tracking = Tracking(tracking.names, self.agent._tracking.functions)
+            own = tuple(name for name in self.agent._tracking.names if name in HOUSEHOLD_VARIABLES)
+            own = own if self.agent._tracking else tuple(HOUSEHOLD_VARIABLES)
         require_panel_memory(agents, periods, Tracking(own, tracking.functions))
         shared = [name for name in tracking.names if name not in own]
         history = self._history(periods, seed, shared)

@@ -103,3 +103,8 @@ def test_what_a_method_cannot_honour_is_refused():
         Own()
     with pytest.raises(ParameterError, match="needs a finite horizon"):
         LifeCycleLabor(horizon=math.inf)
+
+
+def test_debt_is_below_the_limit():
+    with pytest.raises(ParameterError, match="k = -1 at age 0, below the limit of 0"):
+        LifeCycleLabor(horizon=4).policy(k=-1, age=0)

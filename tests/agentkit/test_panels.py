@@ -108,3 +108,8 @@ def test_unknown_names_are_listed():
 def test_bad_arguments_are_named(wrong):
     with pytest.raises(ParameterError, match=next(iter(wrong))):
         IndShockConsumer(horizon=3).simulate(**wrong)
+
+
+def test_a_tracked_name_must_survive_netcdf():
+    with pytest.raises(ParameterError, match="netCDF"):
+        IndShockConsumer().track(**{"a/m": lambda now: now.a / now.m})

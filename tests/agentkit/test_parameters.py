@@ -163,3 +163,18 @@ def test_a_subclass_may_check_without_calling_its_base():
             pass
 
     assert Careful(growth=[1.0, 1.0]).solve().sizes["age"] == 3
+
+
+def test_labelled_parameters_are_read_by_their_dimensions():
+    chain = np.full((2, 2), 0.5)
+    by_state = IndShockConsumer(markov_matrix=chain, discount=xr.DataArray([0.9, 0.95], dims="state"))
+    assert (by_state.horizon, by_state.discount.tolist()) == (math.inf, [[0.9, 0.95]])
+    table = xr.DataArray([[1.0, 1.1], [1.2, 1.3]], dims=("state", "age"))
+    assert IndShockConsumer(markov_matrix=chain, growth=table).growth.tolist() == [[1, 1.2], [1.1, 1.3]]
+    with pytest.raises(ParameterError, match="must run over ages"):
+        IndShockConsumer(borrowing_limit=xr.DataArray([0.0, -1.0], dims="state"))
+
+
+def test_unequal_lengths_are_reported_beside_other_faults():
+    with pytest.raises(ParameterError, match="(?s)crra must be a number.*lengths do not agree"):
+        IndShockConsumer(survival=[0.9] * 3, growth=[1] * 4, crra="2")

@@ -66,7 +66,7 @@ UNLIKE = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:The rule is up to")
+@pytest.mark.filterwarnings("ignore:.*off a much finer solution")
 @pytest.mark.parametrize("types", UNLIKE, ids=list)
 def test_types_may_differ_in_class_grid_chain_and_length_of_life(types, tmp_path):
     population = Population(types)
@@ -177,3 +177,9 @@ def test_the_estimator_recovers_the_discount_of_one_type():
     bounds = {"patient.discount": (0.9, 1.0)}
     result = Estimator(start, bounds, moments=wealth, target=target, simulation=simulation).estimate()
     assert result.estimate.item() == pytest.approx(0.97, abs=1e-3)
+
+
+def test_labelled_shares_go_to_their_types():
+    shares = xr.DataArray([0.3, 0.7], coords={"type": ["b", "a"]})
+    for given in (shares, shares.to_pandas()):
+        assert Population({"a": MarkovConsumer(), "b": MarkovConsumer()}, shares=given).shares.tolist() == [0.7, 0.3]

@@ -255,3 +255,13 @@ def test_any_parameters_give_an_equilibrium_or_a_clear_error(version, changes, s
         return
     assert np.isfinite(path.to_array()).all()
     assert_equilibrium(new, path)
+
+
+def test_a_transition_may_not_destroy_wealth_or_shift_a_path():
+    old = BabyMAKRO()
+    with pytest.raises(ParameterError, match="cannot change hand_to_mouth_share"):
+        old.calibrated().replace(**{"agent.hand_to_mouth_share": 0.3}).transition(initial=old)
+    late = xr.DataArray([1.01, 1.01], coords={"time": [5, 6]})
+    for verb in (old.transition, old.impulse_response):
+        with pytest.raises(ParameterError, match="starts in period 0"):
+            verb(P_F=late)

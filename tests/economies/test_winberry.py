@@ -280,3 +280,10 @@ def test_the_outcome_is_sound_or_explained(agent, depreciation, terms, moments, 
     assert all(np.isfinite(variable).all() for result in (steady, table) for variable in result.values())
     assert response.Y[0] == pytest.approx(0.014 * steady.Y.item())
     assert 0 < response.C[0] < response.Y[0]
+
+
+def test_agents_add_a_panel_to_tracked_aggregates():
+    economy = WinberryEconomy().track("Y", "C")
+    assert {"Y", "C", "a", "c"} <= set(economy.simulate(periods=3, agents=10))
+    economy.agent.track("a", saved=lambda now: now.a / now.m)
+    assert set(economy.simulate(periods=3, agents=10)) == {"Y", "C", "a", "saved"}
