@@ -1,9 +1,13 @@
 """Results as plain xarray Datasets, which say where they came from and survive netCDF."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from agentkit.version import FORMAT_VERSION, __version__
 
@@ -50,8 +54,17 @@ def dataset(
         dims, values = entry if isinstance(entry, tuple) else (name, entry)
         return xr.Variable(dims, values, {"long_name": long_names.get(name) or LONG_NAMES.get(name, name)})
 
-    return xr.Dataset(
-        {name: labelled(name, entry) for name, entry in variables.items()},
-        {name: labelled(name, entry) for name, entry in coords.items()},
-        attrs,
-    )
+    data = {name: labelled(name, entry) for name, entry in variables.items()}
+    labels = {name: labelled(name, entry) for name, entry in coords.items()}
+    indexed = [name for name, one in labels.items() if name in one.dims]
+    dims = {dim for one in (data | labels).values() for dim in one.dims}
+    # With nothing to align, xarray's constructor is not needed, and it would take a tenth of a solve.
+    plain = all(labels[name].ndim == 1 and labels[name].dtype == np.int64 for name in indexed)
+    if plain and not data.keys() & (dims | labels.keys()):
+        with contextlib.suppress(AttributeError, TypeError):  # the short cut is not public, so it may go
+            indexes: dict[Any, Any] = {name: PandasIndex(pd.Index(labels[name].values), name) for name in indexed}
+            every: dict[Any, Any] = data | labels
+            for name, index in indexes.items():
+                every.update(index.create_variables({name: labels[name]}))
+            return xr.Dataset._construct_direct(every, set(labels), attrs=dict(attrs), indexes=indexes)
+    return xr.Dataset(data, labels, attrs)

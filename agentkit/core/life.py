@@ -66,9 +66,9 @@ class Life:
             wiring = tuple(map(_wiring, stages))
         except (AttributeError, TypeError):
             raise ParameterError(f"{self.owner}.stages must return a list of stages, not {stages!r}.") from None
-        if wiring not in self._layouts:
-            self._layouts[wiring] = Layout(self.owner, stages, self.states, len(self.ages) > 1)
-        return Period(now.age, stages, self._layouts[wiring], floor, now.last)
+        if (layout := self._layouts.get(wiring)) is None:
+            layout = self._layouts[wiring] = Layout(self.owner, stages, self.states, len(self.ages) > 1)
+        return Period(now.age, stages, layout, floor, now.last)
 
     @property
     def layouts(self) -> list[Layout]:

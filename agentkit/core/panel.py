@@ -1,12 +1,13 @@
 """The crowd that is a sample: each household takes one outcome of each draw."""
 
+import math
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agentkit.numerics.compiled import Array, Integers
-from agentkit.numerics.draws import outcomes, shuffle
+from agentkit.numerics.draws import Stream, draws, outcomes, shuffle
 from agentkit.numerics.interpolation import ONE_ROW
 from agentkit.numerics.shocks import Table
 from agentkit.stages.base import Crowd
@@ -47,30 +48,34 @@ class Panel(Crowd):
     def wants(self, name: str) -> bool:
         return name in self.wanted
 
-    def _ranks(self, name: str, common: bool = False) -> tuple[Integers, float]:
-        seed, kind, block, count, moment = self.streams
+    def _stream(self, name: str) -> Stream:
+        seed, kind, block, _, moment = self.streams
         repeat = self.drawn.count(name)  # two stages may give their shocks one name
         self.drawn.append(name)
-        if common:
-            return shuffle((seed, moment, name, repeat), 1)
-        ranks, offset = shuffle((seed, moment, name, repeat, kind, block), count)
+        return seed, moment, name, repeat, kind, block
+
+    def _ranks(self, name: str) -> tuple[Integers, float]:
+        ranks, offset = shuffle(self._stream(name), self.streams.size)
         return ranks if self.members is None else ranks[self.members], offset
 
     def draw(self, name: str, table: Table, rows: Integers | None = None, common: bool = False) -> Integers:
+        if table.risky and len(table.values) == 1 and self.members is None and not common:
+            return draws(self._stream(name), self.streams.size, table)
         rows = self.rows_in(table, rows)
         if not table.risky:
             return rows if rows.size else np.zeros(self.x.size, np.int32)
-        ranks, offset = self._ranks(name, common)
-        if common:
+        if common:  # the same for every type and block
+            _, offset = shuffle(self._stream(name)[:4], 1)
             return outcomes(np.zeros(self.x.size, np.uint16), offset, 1, table.cumulative, rows)
-        return outcomes(ranks, offset, self.streams.size, table.cumulative, rows)
+        return outcomes(*self._ranks(name), self.streams.size, table.cumulative, rows)
 
     def close(self, discount: Any, survival: Any) -> None:
         self.record = self.variables | {"state": self.state} if self.state.size else self.variables
         if type(survival) is not float or survival < 1:
             ranks, offset = self._ranks("death")
-            self.dying = ranks >= np.ceil(self.by_state(survival) * self.streams.size - offset).astype(np.int32)
-        super().close(discount, survival)
+            first = self.by_state(survival) * self.streams.size - offset  # of the ranks that die
+            self.dying = ranks >= (math.ceil(first) if type(first) is float else first)
+        Crowd.close(self, discount, survival)
 
     def part(self, members: Integers) -> "Panel":
         variables = {name: values[members] for name, values in self.variables.items()}

@@ -1,6 +1,5 @@
 """Choices as functions of the state: what follows from a point for certain, before the next draw."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,15 +34,18 @@ def choices(period: Period, start: int, x: Array, state: Integers, checked: bool
     """The variables that follow from x, which enters the stage `start`: to the close, and any choice after it."""
     layout = period.layout
     probe, stop = _Probe(layout.names[start], x, state), max(layout.close, layout.choices[-1] + 1)
-    with contextlib.suppress(_Uncertain):
+    try:
         if checked:
             period.forward_within_limits(probe, start, stop, "The point asked for")
         else:
             period.forward(probe, start, stop)
+    except _Uncertain:
+        pass
     found = probe.variables
     if probe.closed is not None:
         found = probe.closed | {name: found[name] for name in layout.controls if name in found}
-    return {name: values for name, values in found.items() if name in layout.variables and name != layout.names[start]}
+    del found[layout.names[start]]
+    return found if found.keys() <= layout.variables.keys() else {name: found[name] for name in found if name[0] != "_"}
 
 
 def state_names(life: Life) -> list[str]:

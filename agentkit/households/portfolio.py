@@ -1,6 +1,7 @@
 """The saver who also chooses how much to hold in a risky asset."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class PortfolioConsumer(IndShockConsumer):
 
     def excess_return(self, now: Age) -> Discrete:
         """The distribution of R / interest on the move from this age to the next."""
-        return lognormal(np.exp(now.premium), now.risky_std, now.shock_nodes, now.shock_method)
+        return lognormal(math.e**now.premium, now.risky_std, now.shock_nodes, now.shock_method)
 
     def solve(self) -> xr.Dataset:
         """The policies on the grid, and `limiting_share`, to which the share falls with wealth."""

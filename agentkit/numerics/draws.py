@@ -1,43 +1,56 @@
 """Stratified random draws: one uniform number in each of n equal intervals, dealt out in a shuffled order."""
 
 import hashlib
-import threading
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
 from agentkit.numerics.compiled import Array, Integers, kernel
+from agentkit.numerics.interpolation import ONE_ROW
+from agentkit.numerics.shocks import Table
 
 _CACHE_BYTES = 2**25
 _ENTRY_BYTES = 500
 
 
-class _Shuffles:
-    """Recent shuffles, kept because an estimator asks for the same ones at every evaluation."""
+Stream = tuple[int | str, ...]  # names a set of draws
 
-    def __init__(self) -> None:
-        self.kept: dict[Hashable, tuple[Integers, float]] = {}
-        self.size = 0
-        self.lock = threading.Lock()
 
-    def __call__(self, stream: tuple[int | str, ...], count: int) -> tuple[Integers, float]:
-        """Ranks and an offset, which make the uniform numbers (rank + offset) / count. `stream` names them.
+class _Recent(dict[Hashable, Any]):
+    """Draws that are kept, because an estimator asks for the same ones at every evaluation."""
 
-        Ranks take two bytes each, so `count` is 65,536 at most.
-        """
-        if found := self.kept.get((stream, count)):
-            return found
-        digest = np.frombuffer(hashlib.blake2b(repr(stream).encode(), digest_size=16).digest(), "<u8")
-        found = _shuffled(digest[0], count), (int(digest[1]) >> 32) / 2**32
-        with self.lock:
-            if self.size > _CACHE_BYTES:
-                self.kept, self.size = {}, 0
-            self.kept[stream, count] = found
-            self.size += 2 * count + _ENTRY_BYTES
+    size = 0
+
+    def keep(self, key: Hashable, found: Any, size: int) -> Any:
+        self.size += size + _ENTRY_BYTES
+        if self.size > _CACHE_BYTES:
+            self.clear()
+            self.size = size
+        self[key] = found
         return found
 
 
-shuffle = _Shuffles()
+_recent = _Recent()
+
+
+def shuffle(stream: Stream, count: int) -> tuple[Integers, float]:
+    """Ranks and an offset, which make the uniform numbers (rank + offset) / count, for a count up to 65,536."""
+    return _recent.get((stream, count)) or _recent.keep((stream, count), _dealt(stream, count), 2 * count)
+
+
+def draws(stream: Stream, count: int, table: Table) -> Integers:
+    """The outcomes of those numbers in a table of one row."""
+    if (found := _recent.get((stream, count, table))) is None:
+        found = outcomes(*_dealt(stream, count), count, table.cumulative, ONE_ROW)
+        found = found.astype(np.uint8) if table.values.size <= 256 else found
+        _recent.keep((stream, count, table), found, found.nbytes + 6 * table.values.nbytes)
+    return found
+
+
+def _dealt(stream: Stream, count: int) -> tuple[Integers, float]:
+    digest = int.from_bytes(hashlib.blake2b(repr(stream).encode(), digest_size=16).digest(), "little")
+    return _shuffled(np.uint64(digest % 2**64), count), (digest >> 96) / 2**32
 
 
 @kernel

@@ -79,6 +79,8 @@ def lognormal(mean: ArrayLike, std: ArrayLike, nodes: int = 7, method: str = "eq
 
     "equiprobable" takes the conditional means of equally likely intervals; "gauss-hermite" is the alternative.
     """
+    if type(mean) is float is type(std):
+        return _lognormal(mean, std, nodes, method)
     return _lognormal(hashable(mean), hashable(std), nodes, method)
 
 

@@ -43,9 +43,13 @@ class Crowd(abc.ABC):
 
     def close(self, discount: Any, survival: Any) -> None:
         """End the period: assets carried out become assets carried in, and only permanent income lasts."""
-        old, self.variables, self.arriving = self.variables, self.arriving or {}, None
-        self.variables.update({new: old[name] for name, new in (("p", "p"), ("a", "k")) if name in old})
-        self.move("k" if self.name == "a" else self.name, self.x)
+        old, new = self.variables, self.arriving or {}
+        if "p" in old:
+            new["p"] = old["p"]
+        if "a" in old:
+            new["k"] = old["a"]
+        self.name = "k" if self.name == "a" else self.name
+        new[self.name], self.variables, self.arriving = self.x, new, None
 
     def wants(self, name: str) -> bool:
         """Whether anyone will read this variable; if not, a stage may leave it out."""

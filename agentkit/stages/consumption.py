@@ -38,7 +38,8 @@ class Consume(Stage):
         after = after.resampled(self.limit, grid)
         if self.weight != 1:
             after = after.scaled(1 / self.weight)
-        m, c, a, finite, ordered = _invert(after.x, after.inverted_by(self.crra), self.price, self.crra)
+        nodes, finite, ordered = _invert(after.x, after.inverted_by(self.crra), self.price, self.crra)
+        m, c, a = nodes[0], nodes[1], nodes[2]
         if not finite:
             raise SolutionError("No solution: consumption is zero, infinite or undefined.")
         if not ordered:
@@ -99,10 +100,11 @@ class Bequeath(Stage):
 
 
 @kernel
-def _invert(a: Array, y: Array, price: float, crra: float) -> tuple[Array, Array, Array, bool, bool]:
+def _invert(a: Array, y: Array, price: float, crra: float) -> tuple[Array, bool, bool]:
     """Nodes (m, c, a) at which u'(c) = v'(a) / price, after two that bound the stretch where the limit binds."""
     rows, n = a.shape
-    m, c, saved = np.empty((rows, n + 2)), np.empty((rows, n + 2)), np.empty((rows, n + 2))
+    nodes = np.empty((3, rows, n + 2))
+    m, c, saved = nodes[0], nodes[1], nodes[2]
     gain = price ** (1 / crra)
     finite = ordered = True
     for r in range(rows):
@@ -112,13 +114,16 @@ def _invert(a: Array, y: Array, price: float, crra: float) -> tuple[Array, Array
         for i in range(n + 2):
             m[r, i] = price * saved[r, i] + c[r, i]
             finite &= abs(m[r, i]) < 1e200
+        falls = 0
         for i in range(n + 1):
+            falls += m[r, i + 1] < m[r, i]
+        for i in range(n + 1 if falls else 0):
             if m[r, i + 1] < m[r, i]:  # by rounding at a natural limit, or because value is not concave
                 rounding = m[r, i] - m[r, i + 1] < 1e-13 * abs(m[r, i])
                 m[r, i + 1] = m[r, i] if rounding else m[r, i + 1]
                 ordered &= rounding
         finite &= c[r, n // 2] > 1e-14 * (m[r, n // 2] - m[r, 0])
-    return m, c, saved, finite, ordered
+    return nodes, finite, ordered
 
 
 @kernel

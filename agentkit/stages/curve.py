@@ -1,5 +1,6 @@
 """What the consumers' stages hand backward: marginal value, in the form in which it is nearly linear."""
 
+import functools
 import math
 from typing import Any
 
@@ -39,14 +40,19 @@ class Curve:
         """The curve of factor · v(scale · x + shift), exactly. Each argument is a number, or is by state."""
         x, y = self.x, self.y
         if type(scale) is type(shift) is type(factor) is float:
-            x = x - shift if shift else x
-            gain = math.exp(min(-math.log(factor * scale) / self.crra, _NEGLIGIBLE))
-            regular = self.regular and scale == 1 and not shift
-            return Curve(x / scale if scale != 1 else x, y * gain if gain != 1 else y, self.crra, regular)
+            if shift:
+                x = x - shift
+            if scale != 1:
+                x = x / scale
+            if (factor := factor * scale) != 1:
+                y = y * _gain(factor, self.crra)
+            return Curve(x, y, self.crra, self.regular and x is self.x)
         x, y = _mapped(x, y, self.crra, *(np.array(one, float, ndmin=1) for one in (scale, shift, factor)))
         return Curve(x, y, self.crra)
 
     def scaled(self, factor: Any) -> "Curve":
+        if type(factor) is float:
+            return Curve(self.x, self.y * _gain(factor, self.crra), self.crra, self.regular)
         return self.mapped(1.0, 0.0, factor)
 
     def expected(self, scale: Array, shift: Array, chance: Array, power: float, floor: float, grid: Array) -> "Curve":
@@ -56,13 +62,13 @@ class Curve:
 
     def mixed(self, matrix: Array, floor: float, grid: Array) -> "Curve":
         """The curve of the expectation over next period's Markov state."""
-        ones, zeros = np.ones(matrix.shape), np.zeros(matrix.shape)
+        ones, zeros = _unmoved(len(matrix))
         x, y = expect(self.x, self.y, self.crra, ones, zeros, matrix, 1.0, True, floor, grid, NO_KINKS)
         return Curve(x, y, self.crra, True)
 
     def resampled(self, floor: float, grid: Array, kinks: Array = NO_KINKS) -> "Curve":
         """The same curve on the grid above `floor`, with its own kinks and these."""
-        if self.regular and not kinks.size and min(self.x[:, 0].tolist()) >= floor:
+        if self.regular and not kinks.size and (self.x.item(0) if len(self.x) == 1 else self.limits.min()) >= floor:
             return self
         one, zero = _CERTAIN.ones, _CERTAIN.zeros
         x, y = expect(self.x, self.y, self.crra, one, zero, one, 1.0, False, floor, grid, kinks)
@@ -83,6 +89,16 @@ class Curve:
     def rebuilt(self, vector: Array) -> "Curve | None":
         x, y = vector.reshape(2, *self.x.shape)
         return Curve(x, y, self.crra) if _ordered_alike(x, y, self.x, self.y) else None
+
+
+@functools.lru_cache(maxsize=8)
+def _unmoved(states: int) -> tuple[Array, Array]:
+    return np.ones((states, states)), np.zeros((states, states))
+
+
+def _gain(factor: float, crra: float) -> float:
+    """What multiplies y when this multiplies the marginal value."""
+    return factor ** (-1 / crra) if factor > 0.5 < crra else math.exp(min(-math.log(factor) / crra, _NEGLIGIBLE))
 
 
 @kernel

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from agentkit.numerics.compiled import Array, kernel
-from agentkit.numerics.interpolation import interpolate
+from agentkit.numerics.compiled import Array, inner_kernel, kernel
+from agentkit.numerics.interpolation import fitted, walk
 from agentkit.numerics.powers import raise_to
 
 _MOST_KINKS = 20  # further ones, ever fainter, are smoothed over; jumps may take as many places again
@@ -45,14 +45,17 @@ def expect(
     probes, least, marginal = np.empty(size), np.empty(size), np.empty((nodes, size))
     for r in range(rows):
         t, before = r % len(chance), (r - 1) % len(chance)
-        place_nodes(starts[r], grid, kinks[r, : counts[r]], z[r], probes)
         same = r > 0 and starts[r] == starts[r - 1] and counts[r] == counts[r - 1]
         for j in range(nodes if same else 0):
             same &= source[r, j] == source[r - 1, j] and (chance[t, j] > 0) == (chance[before, j] > 0)
             same &= scale[t, j] == scale[before, j] and shift[t, j] == shift[before, j]
         for k in range(counts[r] if same else 0):
             same &= kinks[r, k] == kinks[r - 1, k]
-        if not same:  # the rows of a Markov chain differ only in their weights
+        if same:  # the rows of a Markov chain differ only in their weights
+            for i in range(size):
+                z[r, i] = z[r - 1, i]
+        else:
+            _place_nodes(starts[r], grid, kinks[r, : counts[r]], z[r], probes)
             _marginals(x, y, crra, source[r], scale[t], shift[t], chance[t], probes, least, marginal)
         for j in range(nodes):
             share = weight[r, j]
@@ -82,16 +85,14 @@ def _marginals(
 ) -> None:
     """Each outcome's marginal value at the probes, relative to the worst outcome's, whose y is `least`."""
     nodes, size = marginal.shape
+    pieces = fitted(x[source[0]], y[source[0]])
     for j in range(nodes):
-        slope, level = scale[j], shift[j]
+        row, slope, level, values = source[j], scale[j], shift[j], marginal[j]
+        if j and row != source[j - 1]:
+            pieces = fitted(x[row], y[row])
         for i in range(size):
-            marginal[j, i] = slope * probes[i] + level
-    run = nodes if source[0] == source[nodes - 1] else 1
-    for j in range(0, nodes, run):
-        row, part = slice(source[j], source[j] + 1), marginal[j : j + run].ravel()
-        values = interpolate(x[row], y[row], np.empty(0, np.int32), part)
-        for i in range(part.size):
-            part[i] = values[i]
+            values[i] = slope * probes[i] + level
+        walk(x[row], y[row], pieces, values, values)
     relative_marginals(marginal, chance, crra, least)
 
 
@@ -111,7 +112,7 @@ def relative_marginals(y: Array, chance: Array, crra: float, least: Array) -> No
         raise_to(y.ravel(), -crra)
 
 
-@kernel
+@inner_kernel
 def _lowest(x: Array, source: Array, scale: Array, shift: Array, chance: Array, floor: float) -> float:
     """The natural limit, from which the worst outcome is just feasible, or the floor if that is higher."""
     start = -np.inf
@@ -121,7 +122,7 @@ def _lowest(x: Array, source: Array, scale: Array, shift: Array, chance: Array, 
     return floor if start - floor < 1e-13 * (1 + abs(start)) else start
 
 
-@kernel
+@inner_kernel
 def _kinks(
     x: Array,
     y: Array,
@@ -151,15 +152,15 @@ def _kinks(
         for j in range(first + 1, source.size):
             if shared and chance[j] > 0:
                 there, shared = scale[j] * point + shift[j], False
+                nodes = x[source[j]]
                 for k in range(n - 1):
-                    here = x[source[j], k]
-                    shared |= (here == x[source[j], k + 1]) & (abs(here - there) <= 1e-13 * abs(there))
+                    shared |= (nodes[k] == nodes[k + 1]) & (abs(nodes[k] - there) <= 1e-13 * abs(there))
         if shared:
             count = _insert(found, count, point, 0.01 * grid[1])
     return count
 
 
-@kernel
+@inner_kernel
 def _insert(found: Array, count: int, point: float, gap: float) -> int:
     for k in range(count):
         if abs(found[k] - point) < gap:
@@ -172,13 +173,13 @@ def _insert(found: Array, count: int, point: float, gap: float) -> int:
     return count + 1
 
 
-@kernel
+@inner_kernel
 def _borrows(start: float, grid: Array) -> bool:
     return start < -grid[grid.size // 4]
 
 
-@kernel
-def place_nodes(start: float, grid: Array, kinks: Array, nodes: Array, probes: Array) -> None:
+@inner_kernel
+def _place_nodes(start: float, grid: Array, kinks: Array, nodes: Array, probes: Array) -> None:
     """The grid above `start`, with each kink four times, continued upward to fill the row.
 
     If `start` is well below 0, the grid begins at 0, and debts get as many nodes again, dense at both ends.
@@ -205,7 +206,7 @@ def place_nodes(start: float, grid: Array, kinks: Array, nodes: Array, probes: A
         nodes[i] = probes[i] = nodes[i - 1] + 0.1 * grid[-1]
 
 
-@kernel
+@inner_kernel
 def close_gaps(nodes: Array, values: Array) -> None:
     """Where the two sides of a kink differ only because they were probed apart, make them equal."""
     for i in range(1, nodes.size):

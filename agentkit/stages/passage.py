@@ -47,7 +47,7 @@ class Discount(Stage):
 
     def backward(self, after: Any, floor: float, grid: Array) -> tuple[Any, None]:
         factor = self.factor * self.survival
-        low, high = extremes(factor)
+        low, high = (factor, factor) if type(factor) is float else extremes(factor)
         if low > 0:
             return after.scaled(factor), None
         if low == high == 0:
@@ -202,9 +202,12 @@ def _certain(table: Table) -> Any:
 
 
 def _risk_or_certainty(amount: Any) -> tuple[Table | None, Any]:
+    if type(amount) is float:
+        return None, amount
     if not isinstance(amount, Discrete):
         return None, number_or_by_state(amount)
-    return (amount._table, None) if amount._table.risky else (None, _certain(amount._table))
+    table = amount._table
+    return (table, None) if table.risky else (None, _certain(table))
 
 
 @functools.lru_cache(maxsize=64)

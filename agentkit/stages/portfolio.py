@@ -7,11 +7,11 @@ import numpy as np
 
 from agentkit.errors import ParameterError
 from agentkit.numerics.compiled import Array, Integers, kernel
-from agentkit.numerics.interpolation import interpolate
+from agentkit.numerics.interpolation import fitted, interpolate, walk
 from agentkit.numerics.powers import raise_to
 from agentkit.numerics.shocks import Discrete, Table, joint_probabilities
 from agentkit.stages.base import Crowd, Stage
-from agentkit.stages.curve import Curve
+from agentkit.stages.curve import NO_KINKS, Curve
 from agentkit.stages.expectation import close_gaps, relative_marginals
 from agentkit.stages.passage import Earn
 
@@ -43,7 +43,7 @@ class ChooseShare(Stage):
         return floor * min(self.table.low, 1) if floor > 0 else floor
 
     def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, Any]:
-        nodes = after.resampled(floor, grid, _ZERO).x
+        nodes = after.resampled(floor, grid, _ZERO if floor < 0 else NO_KINKS).x
         states = self.states or max(len(nodes), len(self.table.values))
         if self.states:
             nodes = nodes.reshape(-1, states, nodes.shape[1])
@@ -55,7 +55,7 @@ class ChooseShare(Stage):
 
     def forward(self, crowd: Crowd, policy: Any) -> None:
         wished = np.zeros(crowd.x.size) if policy is None else interpolate(policy[0], policy[1], crowd.state, crowd.x)
-        crowd.variables["share"] = wished.clip(0, 1, out=wished)
+        crowd.variables["share"] = np.minimum(np.maximum(wished, 0.0, out=wished), 1.0, out=wished)
         drawn = crowd.draw("excess_return", self.table, common=self.common)
         excess = self.table.values.take(drawn)
         if self.states:
@@ -105,6 +105,7 @@ def _best_shares(x: Array, y: Array, crra: float, excess: Array, chance: Array, 
     """
     states, n = nodes.shape
     out, shares = np.empty((states, n)), np.empty((states, n))
+    pieces = [fitted(x[row], y[row]) for row in range(len(x))]
     for s in range(states):
         returns, chances, assets = excess[s % len(excess)], chance[s % len(excess)], nodes[s].copy()
         for i in range(n - 3):
@@ -117,7 +118,7 @@ def _best_shares(x: Array, y: Array, crra: float, excess: Array, chance: Array, 
         for attempt in range(60):
             if attempt < 2:
                 share[:] = attempt
-            gain, marginal = _first_order(x, y, crra, s, states, returns, chances, assets, share, active)
+            gain, marginal = _first_order(x, y, pieces, crra, s, states, returns, chances, assets, share, active)
             count = 0
             for k in range(active.size):
                 i, tried = active[k], share[active[k]]
@@ -151,6 +152,7 @@ def _best_shares(x: Array, y: Array, crra: float, excess: Array, chance: Array, 
 def _first_order(
     x: Array,
     y: Array,
+    pieces: list[Array],
     crra: float,
     state: int,
     states: int,
@@ -166,12 +168,12 @@ def _first_order(
     held, risky, least = np.empty(count), np.empty(count), np.empty(count)
     for k in range(count):
         held[k], risky[k] = assets[active[k]], share[active[k]]
-    payoff, rows = np.empty((outcomes, count)), np.empty((outcomes, count), np.int32)
+    marginal = np.empty((outcomes, count))
     for j in range(outcomes):
-        excess, row = returns[j] - 1, (j * states + state) % len(x)
+        excess, row, payoff = returns[j] - 1, (j * states + state) % len(x), marginal[j]
         for k in range(count):
-            payoff[j, k], rows[j, k] = held[k] * (1 + risky[k] * excess), row
-    marginal = interpolate(x, y, rows.ravel(), payoff.ravel()).reshape(outcomes, count)
+            payoff[k] = held[k] * (1 + risky[k] * excess)
+        walk(x[row], y[row], pieces[row], payoff, payoff)
     relative_marginals(marginal, chances, crra, least)
     sums = np.zeros((3, count))
     for j in range(outcomes):

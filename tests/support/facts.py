@@ -20,5 +20,6 @@ def assert_well_formed(result, folder):
     for name, variable in result.variables.items():
         assert variable.attrs["long_name"]
         assert not hasattr(xr.Dataset, name)
+    assert set(result.indexes) == set(result.dims) & set(result.coords)
     result.to_netcdf(folder / "result.nc")
     xr.testing.assert_identical(xr.load_dataset(folder / "result.nc"), result)
