@@ -230,7 +230,12 @@ class AgentType(Model):
         unit = self._unit()
         grid = (self.grid_points, self._top(unit), unit)
         poorest = -math.inf if self.initial_wealth is None else min(possible_values(self.initial_wealth))
-        return Life(type(self).__name__, ages, self.stages, self._states, grid, poorest)
+        try:
+            return Life(type(self).__name__, ages, self.stages, self._states, grid, poorest)
+        except AttributeError as fault:
+            if isinstance(fault.obj, Age):
+                raise ParameterError(self._no_parameter(str(fault.name))) from fault
+            raise
 
     def _solved(self, guess: Any = None) -> Life:
         life = self._plan()

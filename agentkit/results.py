@@ -52,7 +52,8 @@ def dataset(
 
     def labelled(name: str, entry: Any) -> xr.Variable:
         dims, values = entry if isinstance(entry, tuple) else (name, entry)
-        return xr.Variable(dims, values, {"long_name": long_names.get(name) or LONG_NAMES.get(name, name)})
+        ready = type(values) is np.ndarray and values.dtype.kind in "fi" and values.ndim > 0
+        return xr.Variable(dims, values, {"long_name": long_names.get(name) or LONG_NAMES.get(name, name)}, None, ready)
 
     data = {name: labelled(name, entry) for name, entry in variables.items()}
     labels = {name: labelled(name, entry) for name, entry in coords.items()}

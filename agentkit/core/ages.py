@@ -1,15 +1,16 @@
 """Parameters by age: the horizon that their sequences imply, and their values at each age."""
 
 import copy
+import functools
 import itertools
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from agentkit.errors import ParameterError, unknown_name
+from agentkit.errors import ParameterError
 from agentkit.memory import require_memory
 from agentkit.model import Model
 from agentkit.parameters import Parameter
@@ -26,24 +27,34 @@ class Age:
 
     age: int
     last: bool
-    previous: "Age"
 
     def __init__(self, values: dict[str, Any]) -> None:
         self.__dict__ = values
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        if name == "previous":
-            return self
-        agent = self.__dict__["_agent"]
-        if not hasattr(type(agent), name):
-            raise ParameterError(unknown_name(type(agent).__name__, "parameter", name, agent._declared, listing=False))
-        return getattr(agent, name)
+    if TYPE_CHECKING:  # a real one would slow down the reading of every parameter
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def changed(self, **values: Any) -> "Age":
         """A copy with other values, which are not checked."""
-        return Age(self.__dict__ | values)
+        return type(self)(self.__dict__ | values)
+
+
+class _Fallback:
+    """What an age without this attribute gives for it: the agent's attribute, or for `previous` the age itself."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, now: Age, owner: type) -> Any:
+        return now if self.name == "previous" else getattr(vars(now)["_agent"], self.name)
+
+
+@functools.lru_cache(maxsize=64)
+def _age_of(kind: Any) -> type[Age]:
+    """The ages of one agent class, which also show its constants and what it derives from its parameters."""
+    names = {name for name in dir(kind) if name[0] != "_"} - kind._declared.keys() - {"age", "last", "changed"}
+    return type("Age", (Age,), {name: _Fallback(name) for name in (*names, "previous")})
 
 
 class Horizon(Parameter):
@@ -131,12 +142,12 @@ def ages_of(agent: Model, count: int, endless: bool) -> list[Age]:
             columns[name] = entries + entries[-1:] * (count - len(entries))
     common.update(_agent=copy.copy(agent), last=False)  # a copy, or the agent and its solution would form a cycle
     columns["age"] = list(range(common["first_age"], common["first_age"] + count))
-    ages = []
+    ages, kind = [], _age_of(cast(Any, type(agent)))
     for row in zip(*columns.values(), strict=True):
         values = common.copy()
         values.update(zip(columns, row, strict=True))
-        ages.append(Age(values))
+        ages.append(kind(values))
     for before, now in itertools.pairwise(ages[-1:] * (endless and count > 1) + ages):
-        now.previous = before
+        vars(now)["previous"] = before
     ages[-1].last = not endless
     return ages

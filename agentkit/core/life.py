@@ -95,8 +95,9 @@ class Life:
         if self.endless:
             reach, tolerance = (rough, tolerance) if rough else (self.reach, min(tolerance, _LOOSEST))
             fixed_point(self._sweep, value, lambda value: value.units(reach), tolerance, max_iterations)
-        for period in reversed(self.periods):
-            period.verify()
+        if any(layout.verifies for layout in self.layouts):
+            for period in reversed(self.periods):
+                period.verify()
         self.solved = True
 
     def _sweep(self, value: Any) -> Any:

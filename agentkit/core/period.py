@@ -34,6 +34,7 @@ class Layout:
 
     def __init__(self, owner: str, stages: Sequence[Stage], states: int | None, dated: bool = False) -> None:
         self.kinds, self.dated = [type(stage) for stage in stages], dated
+        self.verifies = any(kind.verify is not Stage.verify for kind in self.kinds)
         closes = [i for i, stage in enumerate(stages) if stage.closes]
         self.choices = [i for i, stage in enumerate(stages) if stage.controls]
         if len(closes) != 1 or not self.choices or self.choices[0] > closes[0]:
@@ -47,6 +48,8 @@ class Layout:
         self.names = connect(owner, stages, connect(owner, open_ended, anything or "k")[-1])
         # From `entry` on, nothing is drawn before the first choice, so policies are functions of the variable there.
         self.entry = max((i + 1 for i in range(self.choices[0]) if stages[i].risky), default=0)
+        self.decided = max(self.close, self.choices[-1] + 1)  # the stage before which every choice has been made
+        self.bounded = {self.entry, *self.choices}
         self.controls = [name for stage in stages for name in stage.controls]
         long_names = LONG_NAMES | {name: text for stage in stages for name, text in stage.long_names.items()}
         named = [*self.names, *self.controls, *(name for stage in stages for name in stage.reveals)]
@@ -110,13 +113,14 @@ class Period:
     def backward(self, after: Any, grid: Array) -> Any:
         """Solve, given the value of the next period, or None if there is none. Returns this period's value."""
         stages, floors, policies, layout = self.stages, self.floors, self.policies, self.layout
+        bounded = layout.bounded
         for i in range(layout.close if after is None else len(stages) - 1, -1, -1):
             stage = stages[i]
             if after is None:
                 after, policies[i] = stage.terminal(floors[i], grid)
             else:
                 after, policies[i] = stage.backward(after, floors[i], grid)
-            if after is not None and (stage.controls or i == layout.entry):
+            if i in bounded and after is not None:
                 self.limits[i] = after.limits
         self.value = after
         return after

@@ -1,6 +1,6 @@
 """Choices as functions of the state: what follows from a point for certain, before the next draw."""
 
-from collections.abc import Sequence
+import itertools
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class _Probe(Crowd):
 def choices(period: Period, start: int, x: Array, state: Integers, checked: bool = False) -> dict[str, Array]:
     """The variables that follow from x, which enters the stage `start`: to the close, and any choice after it."""
     layout = period.layout
-    probe, stop = _Probe(layout.names[start], x, state), max(layout.close, layout.choices[-1] + 1)
+    probe, stop = _Probe(layout.names[start], x, state), layout.decided
     try:
         if checked:
             period.forward_within_limits(probe, start, stop, "The point asked for")
@@ -66,22 +66,20 @@ def lowest(period: Period, start: int) -> float:
     return max(feasible, period.floors[start])
 
 
-def tabulate(life: Life, name: str, nodes: Sequence[Array]) -> dict[str, Array]:
-    """Every period's choices at its nodes, by (period, state, point)."""
-    shape = (len(life.periods), life.states or 1, len(nodes[0]))
-    tables: dict[str, Array] = {}
-    for i, period in enumerate(life.periods):
-        for key, values in choices(period, period.layout.entrance(name), *life.in_every_state(nodes[i])).items():
-            if key not in tables:
-                tables[key] = np.full((shape[0], shape[1] * shape[2]), np.nan)
-            tables[key][i] = values
-    return {key: table.reshape(shape) for key, table in tables.items()}
-
-
 def rules(life: Life) -> tuple[str, Array, dict[str, Array]]:
     """The policies on the grid: the state variable's name, its nodes by period, and each choice."""
-    name = state_names(life)[0]
-    lows = [lowest(period, period.layout.entrance(name)) for period in life.periods]
-    spans = {low: life.span(low, life.points) for low in set(lows)}
-    nodes = np.array([spans[low] for low in lows])
-    return name, nodes, tabulate(life, name, list(nodes))
+    name, count = state_names(life)[0], len(life.periods)
+    starts = {layout: layout.entrance(name) for layout in life.layouts}
+    grids: dict[float, tuple[Array, Integers]] = {}
+    nodes, found = [], []
+    for period in life.periods:
+        start = starts[period.layout]
+        if (low := lowest(period, start)) not in grids:
+            grids[low] = life.in_every_state(life.span(low, life.points))
+        x, state = grids[low]
+        nodes.append(x)
+        found.append(choices(period, start, x, state))
+    missing, shape = np.full(len(nodes[0]), np.nan), (count, -1, life.points)
+    names = dict.fromkeys(itertools.chain(*found))
+    tables = {key: np.concatenate([one.get(key, missing) for one in found]).reshape(shape) for key in names}
+    return name, np.concatenate(nodes).reshape(shape)[:, 0].copy(), tables

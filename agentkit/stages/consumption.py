@@ -38,21 +38,19 @@ class Consume(Stage):
         after = after.resampled(self.limit, grid)
         if self.weight != 1:
             after = after.scaled(1 / self.weight)
-        nodes, finite, ordered = _invert(after.x, after.inverted_by(self.crra), self.price, self.crra)
+        y, gain = (after.values, after.gain) if after.crra == self.crra else (after.inverted_by(self.crra), 1.0)
+        nodes, finite, ordered = _invert(after.x, y, gain, self.price, self.crra)
         m, c, a = nodes[0], nodes[1], nodes[2]
         if not finite:
             raise SolutionError("No solution: consumption is zero, infinite or undefined.")
         if not ordered:
             m, c, a = upper_envelope(m, c, a, self.crra)
-        return self._value(m, c), (m, a)
+        curve = Curve(m, c, self.crra)
+        return curve if self.weight == 1 else curve.scaled(self.weight), (m, a)
 
     def terminal(self, floor: float, grid: Array) -> tuple[Curve, Any]:
         m = grid[None]
-        return self._value(m, m), (m, np.zeros_like(m))
-
-    def _value(self, m: Array, c: Array) -> Curve:
-        curve = Curve(m, c, self.crra)
-        return curve if self.weight == 1 else curve.scaled(self.weight)
+        return Curve(m, m, self.crra).scaled(self.weight), (m, np.zeros_like(m))
 
     def forward(self, crowd: Crowd, policy: Any) -> None:
         m = crowd.x
@@ -100,12 +98,12 @@ class Bequeath(Stage):
 
 
 @kernel
-def _invert(a: Array, y: Array, price: float, crra: float) -> tuple[Array, bool, bool]:
+def _invert(a: Array, y: Array, gain: float, price: float, crra: float) -> tuple[Array, bool, bool]:
     """Nodes (m, c, a) at which u'(c) = v'(a) / price, after two that bound the stretch where the limit binds."""
     rows, n = a.shape
     nodes = np.empty((3, rows, n + 2))
     m, c, saved = nodes[0], nodes[1], nodes[2]
-    gain = price ** (1 / crra)
+    gain *= price ** (1 / crra)
     finite = ordered = True
     for r in range(rows):
         for i in range(n):

@@ -23,10 +23,35 @@ class Curve:
     A `regular` curve lies on the solution grid, so a choice can use its nodes as they are.
     """
 
-    __slots__ = ("x", "y", "crra", "regular")
+    # Most stages only shift and scale a curve. That is put off, for the next kernel to do in passing:
+    # x is (nodes - shift) / scale, and y is values · gain.
+    __slots__ = ("nodes", "values", "crra", "regular", "shift", "scale", "gain")
 
-    def __init__(self, x: Array, y: Array, crra: float, regular: bool = False) -> None:
-        self.x, self.y, self.crra, self.regular = x, y, crra, regular
+    def __init__(
+        self,
+        x: Array,
+        y: Array,
+        crra: float,
+        regular: bool = False,
+        shift: float = 0.0,
+        scale: float = 1.0,
+        gain: float = 1.0,
+    ) -> None:
+        self.nodes, self.values, self.crra = x, y, crra
+        self.regular, self.shift, self.scale, self.gain = regular, shift, scale, gain
+
+    @property
+    def x(self) -> Array:
+        nodes, shift, scale = self.nodes, self.shift, self.scale
+        if shift or scale != 1:
+            self.nodes, self.shift, self.scale = (nodes - shift) / scale, 0.0, 1.0
+        return self.nodes
+
+    @property
+    def y(self) -> Array:
+        if self.gain != 1:
+            self.values, self.gain = self.values * self.gain, 1.0
+        return self.values
 
     @property
     def limits(self) -> Array:
@@ -38,41 +63,43 @@ class Curve:
 
     def mapped(self, scale: Any, shift: Any, factor: Any) -> "Curve":
         """The curve of factor · v(scale · x + shift), exactly. Each argument is a number, or is by state."""
-        x, y = self.x, self.y
         if type(scale) is type(shift) is type(factor) is float:
-            if shift:
-                x = x - shift
-            if scale != 1:
-                x = x / scale
-            if (factor := factor * scale) != 1:
-                y = y * _gain(factor, self.crra)
-            return Curve(x, y, self.crra, self.regular and x is self.x)
-        x, y = _mapped(x, y, self.crra, *(np.array(one, float, ndmin=1) for one in (scale, shift, factor)))
+            regular, gain = self.regular and scale == 1 and not shift, self.gain * _gain(factor * scale, self.crra)
+            shift, scale = self.shift + self.scale * shift, self.scale * scale
+            return Curve(self.nodes, self.values, self.crra, regular, shift, scale, gain)
+        by_state = [np.array(one, float, ndmin=1) for one in (scale, shift, factor)]
+        x, y = _mapped(self.x, self.y, self.crra, *by_state)
         return Curve(x, y, self.crra)
 
     def scaled(self, factor: Any) -> "Curve":
-        if type(factor) is float:
-            return Curve(self.x, self.y * _gain(factor, self.crra), self.crra, self.regular)
         return self.mapped(1.0, 0.0, factor)
 
-    def expected(self, scale: Array, shift: Array, chance: Array, power: float, floor: float, grid: Array) -> "Curve":
+    def expected(
+        self,
+        scale: Array,
+        shift: Array,
+        chance: Array,
+        power: float,
+        floor: float,
+        grid: Array,
+        switching: bool = False,
+        kinks: Array = NO_KINKS,
+    ) -> "Curve":
         """The curve of E[scale^(power - 1) v(scale · x + shift)]; each table is by (state, outcome)."""
-        x, y = expect(self.x, self.y, self.crra, scale, shift, chance, power, False, floor, grid, NO_KINKS)
-        return Curve(x, y, self.crra, True)
+        after = (self.nodes, self.values, self.shift, self.scale, self.crra)
+        found = expect(*after, scale, shift, chance, power, switching, floor, grid, kinks)
+        return Curve(found[0], found[1], self.crra, True, 0.0, 1.0, self.gain)
 
     def mixed(self, matrix: Array, floor: float, grid: Array) -> "Curve":
         """The curve of the expectation over next period's Markov state."""
-        ones, zeros = _unmoved(len(matrix))
-        x, y = expect(self.x, self.y, self.crra, ones, zeros, matrix, 1.0, True, floor, grid, NO_KINKS)
-        return Curve(x, y, self.crra, True)
+        return self.expected(*_unmoved(len(matrix)), matrix, 1.0, floor, grid, True)
 
     def resampled(self, floor: float, grid: Array, kinks: Array = NO_KINKS) -> "Curve":
         """The same curve on the grid above `floor`, with its own kinks and these."""
-        if self.regular and not kinks.size and (self.x.item(0) if len(self.x) == 1 else self.limits.min()) >= floor:
+        x = self.nodes
+        if self.regular and not kinks.size and (x.item(0) if len(x) == 1 else min(x[:, 0].tolist())) >= floor:
             return self
-        one, zero = _CERTAIN.ones, _CERTAIN.zeros
-        x, y = expect(self.x, self.y, self.crra, one, zero, one, 1.0, False, floor, grid, kinks)
-        return Curve(x, y, self.crra, True)
+        return self.expected(_CERTAIN.ones, _CERTAIN.zeros, _CERTAIN.ones, 1.0, floor, grid, False, kinks)
 
     def inverted_by(self, crra: float) -> Array:
         """v'(x)^(-1/crra) at the nodes, for another curvature than the curve's own."""

@@ -13,6 +13,8 @@ _MOST_KINKS = 20  # further ones, ever fainter, are smoothed over; jumps may tak
 def expect(
     x: Array,
     y: Array,
+    x_shift: float,
+    x_scale: float,
     crra: float,
     scale: Array,
     shift: Array,
@@ -22,12 +24,15 @@ def expect(
     floor: float,
     grid: Array,
     extra_kinks: Array,
-) -> tuple[Array, Array]:
+) -> Array:
     """Nodes z, and there (Σ_j chance_j scale_j^power y(scale_j z + shift_j)^-crra)^(-1/crra), for each row.
 
+    y is given at (x - x_shift) / x_scale.
     Outcome j stays in its row of (x, y), or if `switching` goes to state j. A table with fewer rows than
     another repeats. The nodes start at the lowest feasible z, and include the kinks that all outcomes share.
     """
+    if x_shift != 0 or x_scale != 1:
+        x = _moved(x, x_shift, x_scale)
     rows, nodes = max(len(x), len(chance)), chance.shape[1]
     source, weight = np.empty((rows, nodes), np.int64), np.empty((rows, nodes))
     starts, counts = np.empty(rows), np.empty(rows, np.int64)
@@ -41,7 +46,8 @@ def expect(
         counts[r] = _kinks(x, y, source[r], scale[t], shift[t], chance[t], starts[r], grid, extra_kinks, kinks[r])
 
     size = grid.size * (1 + _borrows(min(starts), grid)) + 4 * max(counts)
-    z, out = np.empty((rows, size)), np.zeros((rows, size))
+    found = np.zeros((2, rows, size))
+    z, out = found[0], found[1]
     probes, least, marginal = np.empty(size), np.empty(size), np.empty((nodes, size))
     for r in range(rows):
         t, before = r % len(chance), (r - 1) % len(chance)
@@ -67,7 +73,16 @@ def expect(
             out[r, i] *= least[i]
         if counts[r]:
             close_gaps(z[r], out[r])
-    return z, out
+    return found
+
+
+@kernel
+def _moved(x: Array, shift: float, scale: float) -> Array:
+    moved = np.empty(x.shape)
+    for r in range(len(x)):
+        for i in range(x.shape[1]):
+            moved[r, i] = (x[r, i] - shift) / scale
+    return moved
 
 
 @kernel
