@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from agentkit.agent import AgentType
-from agentkit.core.simulation import WHOLE_NUMBERS, Simulation, require_panel_memory
+from agentkit.core.simulation import WHOLE_NUMBERS, Simulation, evaluate, require_panel_memory
 from agentkit.errors import ParameterError, SolutionError
 from agentkit.stages.base import Stage
-from agentkit.tracking import Now, Tracking
+from agentkit.tracking import Tracking
 
 _IDENTITY = ("age", "person")
 
@@ -103,7 +103,7 @@ class JointPanel:
     def run(self, periods: int, chosen: Tracking, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """What is `chosen`, or else what each type tracks, by (period, agent). Functions may also read `given`."""
         own = [self._tracking(member.agent, chosen) for member, _, _ in self.parts]
-        out = self._tables(periods, own, chosen)
+        out, given = self._tables(periods, own, chosen), {"type": self.types, "person": self._persons, **given}
         for (_, _, simulation), tracking in zip(self.parts, own, strict=True):
             everything = Tracking((*simulation.life.variables, *tracking.names))
             simulation.run(0, everything if chosen.functions else tracking)
@@ -117,7 +117,7 @@ class JointPanel:
                 if rows.stop > first:
                     simulation.run(rows.stop - first, tracking, {key: one[rows, columns] for key, one in out.items()})
             for name in chosen.functions:
-                self._evaluate(chosen, name, out[name][first], first, given)
+                evaluate(chosen, name, out[name][first], first, [one for _, _, one in self.parts], given)
         for _, columns, simulation in self.parts if "person" in out and len(self.parts) > 1 else ():
             for row in out["person"]:
                 row[columns] = self._person(row[columns], columns, simulation)
@@ -145,24 +145,10 @@ class JointPanel:
         generation, place = np.divmod(local, simulation.agents)
         return generation * self.agents + columns.start + place
 
-    def _evaluate(self, chosen: Tracking, name: str, row: np.ndarray, time: int, given: Mapping[str, Any]) -> None:
+    def _persons(self) -> np.ndarray:
+        """Who is in each column now."""
         blocks = [(columns, one, block) for _, columns, one in self.parts for block in one.blocks]
-        living = np.concatenate([block.living & (one.time > time) for _, one, block in blocks])
-
-        def lookup(variable: str) -> Any:
-            if variable in given:
-                return given[variable]
-            if variable == "type":
-                return self.types()[living]
-            if variable == "person":
-                return np.concatenate([self._person(block.person, at, one) for at, one, block in blocks])[living]
-            values = [np.broadcast_to(block.recorded(variable), block.age.shape) for _, _, block in blocks]
-            return np.concatenate(values)[living]
-
-        if living.any():
-            known = dict.fromkeys(name for member, _, _ in self.parts for name in member.agent._variables())
-            now = Now("The panel", [*known, "type", *given], lookup)
-            row[living] = chosen.evaluate(name, now, (int(living.sum()),))
+        return np.concatenate([self._person(block.person, columns, one) for columns, one, block in blocks])
 
 
 def _settle(simulation: Simulation) -> None:

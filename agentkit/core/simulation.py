@@ -69,17 +69,17 @@ class Simulation:
             names = [*tracking.names, *tracking.functions]
             out = {name: np.empty((periods, self.agents), kinds.get(name, float)) for name in names}
         self.blocks = self.blocks or self._new_blocks(tracking)
-        named = {name: out[name] for name in tracking.names}
+        named, start = {name: out[name] for name in tracking.names}, self.time
         # A user's function sees a whole cross-section, so with one the blocks keep in step.
         stretches = [range(row, row + 1) for row in range(periods)] if tracking.functions else [range(periods)]
         threads = min(numba.get_num_threads(), len(self.blocks)) if len(self.blocks) > 1 else 1
         with ThreadPoolExecutor(threads) as pool:
             for rows in stretches:
-                work = functools.partial(_Block.run, start=self.time, rows=rows, out=named)
+                work = functools.partial(_Block.run, start=start, rows=rows, out=named)
                 list((pool.map if threads > 1 else map)(work, self.blocks))
+                self.time = start + rows.stop
                 for name in tracking.functions:
-                    self._evaluate(tracking, name, out[name][rows[0]])
-        self.time += periods
+                    evaluate(tracking, name, out[name][rows[0]], self.time - 1, [self], {})
         return out
 
     def resume(self, time: int, tracking: Tracking, name: str, held: Mapping[str, Any]) -> None:
@@ -96,17 +96,27 @@ class Simulation:
         edges = np.linspace(0, self.agents, -(-self.agents // _BLOCK) + 1).astype(int).tolist()
         return [_Block(self, i, *span, wanted) for i, span in enumerate(itertools.pairwise(edges))]
 
-    def _evaluate(self, tracking: Tracking, name: str, row: Any) -> None:
-        living = np.concatenate([block.living for block in self.blocks])
 
-        def lookup(variable: str) -> Any:
-            parts = [np.broadcast_to(block.recorded(variable), block.age.shape) for block in self.blocks]
-            return np.concatenate(parts)[living]
+def evaluate(
+    tracking: Tracking, name: str, row: Any, time: int, parts: Sequence[Simulation], given: Mapping[str, Any]
+) -> None:
+    """Fill a row with a user's function of the living in all `parts`, which have just run that period.
 
-        row[:] = np.nan
-        if living.any():
-            now = Now(self.life.owner, [*self.life.variables, "v", "age", "person"], lookup)
-            row[living] = tracking.evaluate(name, now, (int(living.sum()),))
+    `given` holds further variables: numbers, or functions that give one entry for each column.
+    """
+    blocks = [(part, block) for part in parts for block in part.blocks]
+    living = np.concatenate([block.living & (part.time > time) for part, block in blocks])
+
+    def lookup(variable: str) -> Any:
+        if variable in given:
+            return given[variable]()[living] if callable(given[variable]) else given[variable]
+        values = [np.broadcast_to(block.recorded(variable), block.age.shape) for _, block in blocks]
+        return np.concatenate(values)[living]
+
+    row[:] = np.nan
+    if living.any():
+        known = [*(one for part in parts for one in part.life.variables), "v", "age", "person", *given]
+        row[living] = tracking.evaluate(name, Now("The panel", dict.fromkeys(known), lookup), (int(living.sum()),))
 
 
 class _Block:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agentkit.numerics.compiled import Array, Integers, kernel
+from agentkit.numerics.compiled import Array, Integers, inner_kernel, kernel
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,37 @@ class Transition:
         return moves if self.chain is None else moves @ sparse.kron(self.chain, sparse.eye_array(self.shape[1]), "csr")
 
 
+@inner_kernel
+def _between(grid: Array, x: float, i: np.uint64) -> tuple[np.uint64, float]:
+    """The node below x, found by walking from node i, and the share that goes to the one above so as to keep x."""
+    one, last = np.uint64(1), np.uint64(grid.size - 2)  # unsigned indices need no test for wrapping round
+    while i < last and x >= grid[i + one]:
+        i += one
+    while i > 0 and x < grid[i]:
+        i -= one
+    return i, min(max((x - grid[i]) / (grid[i + one] - grid[i]), 0.0), 1.0)
+
+
 @kernel
 def _split(grid: Array, state: Integers, x: Array, chance: Array) -> tuple[Integers, Array, Array]:
-    cell, lower, upper = np.empty(x.size, np.int32), np.empty(x.size), np.empty(x.size)
-    i = 0
-    for j in range(x.size):  # arrivals are nearly in order, so walk from the last one
-        while i < grid.size - 2 and x[j] >= grid[i + 1]:
-            i += 1
-        while i > 0 and x[j] < grid[i]:
-            i -= 1
-        up = min(max((x[j] - grid[i]) / (grid[i + 1] - grid[i]), 0.0), 1.0)
-        cell[j] = i + (state[j] * grid.size if state.size else 0)
+    cell, lower, upper, i = np.empty(x.size, np.int32), np.empty(x.size), np.empty(x.size), np.uint64(0)
+    for j in range(x.size):  # arrivals are nearly in order
+        i, up = _between(grid, x[j], i)
+        cell[j] = np.int64(i) + (state[j] * grid.size if state.size else 0)
         lower[j], upper[j] = chance[j] * (1 - up), chance[j] * up
     return cell, lower, upper
+
+
+@kernel
+def land(grid: Array, states: int, state: Integers, x: Array, mass: Array) -> Array:
+    """The histogram of mass at any points: a push, for moves that are made only once."""
+    landed, i = np.zeros((states, grid.size)), np.uint64(0)
+    for j in range(x.size):
+        i, up = _between(grid, x[j], i)
+        row = np.uint64(state[j] if state.size else 0)
+        landed[row, i] += mass[j] - mass[j] * up
+        landed[row, i + np.uint64(1)] += mass[j] * up
+    return landed
 
 
 @kernel

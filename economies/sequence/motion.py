@@ -13,7 +13,8 @@ from agentkit.core.cells import Cells
 from agentkit.core.distribution import advance, born
 from agentkit.core.period import Period
 from agentkit.errors import SolutionError
-from agentkit.numerics.compiled import Array, Integers, kernel
+from agentkit.numerics.compiled import Array
+from agentkit.numerics.histogram import land
 from agentkit.stages import Switch
 
 Prices = Mapping[str, float]  # values of some of the agent's parameters, at one date
@@ -53,7 +54,7 @@ class Motion:
 
     def onto(self, age: int, state: Any, x: Array, mass: Array) -> Array:
         """Mass at any points, split onto the nodes of an age."""
-        return _land(self.nodes[age], self.mass.shape[1], state, x, mass)
+        return land(self.nodes[age], self.mass.shape[1], state, x, mass)
 
     def periods(self, dates: Dates) -> list[Period]:
         """Every age's stages at these prices, unsolved."""
@@ -152,20 +153,3 @@ class Motion:
 def _governing(start: Prices, end: Prices) -> dict[str, float]:
     """The parameters of the period that runs from one date to the next."""
     return {name: (end if name in RETURNS else start)[name] for name in start}
-
-
-@kernel
-def _land(nodes: Array, states: int, state: Integers, x: Array, mass: Array) -> Array:
-    """Split each mass between the two nodes around its x, so as to keep its mean."""
-    landed, i, last = np.zeros((states, nodes.size)), np.uint64(0), np.uint64(nodes.size - 2)
-    one = np.uint64(1)  # unsigned indices need no test for wrapping round
-    for j in range(x.size):
-        while i < last and x[j] >= nodes[i + one]:
-            i += one
-        while i > 0 and x[j] < nodes[i]:
-            i -= one
-        up = mass[j] * min(max((x[j] - nodes[i]) / (nodes[i + one] - nodes[i]), 0.0), 1.0)
-        row = np.uint64(state[j] if state.size else 0)
-        landed[row, i] += mass[j] - up
-        landed[row, i + one] += up
-    return landed
