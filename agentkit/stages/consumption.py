@@ -10,7 +10,7 @@ from agentkit.errors import ParameterError, SolutionError
 from agentkit.numerics.compiled import Array, kernel
 from agentkit.numerics.interpolation import interpolate
 from agentkit.stages.base import Crowd, Stage, number_or_by_state
-from agentkit.stages.curve import Curve
+from agentkit.stages.curve import NEGLIGIBLE, Curve
 from agentkit.stages.envelope import upper_envelope
 
 
@@ -80,7 +80,7 @@ class Bequeath(Stage):
     def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, None]:
         after = after.resampled(self.lowest(floor), grid)
         living, glow = after.inverted_by(self.crra), self._glow(after.x)
-        low, high = np.minimum(living, glow), np.maximum(living, glow)  # marginal values add; this cannot overflow
+        low, high = np.minimum(living, glow).clip(0), np.maximum(living, glow)  # marginal values add, without overflow
         y = low * (1 + (low / np.maximum(high, 1e-300)) ** self.crra) ** (-1 / self.crra)
         return Curve(after.x * np.ones_like(y), y, self.crra, True), None
 
@@ -90,7 +90,7 @@ class Bequeath(Stage):
         return Curve(a * np.ones_like(y), y, self.crra, True), None
 
     def _glow(self, a: Array) -> Array:
-        return (a + self.shift) * np.reshape(self.weight, (-1, 1)) ** (-1 / self.crra)
+        return (a + self.shift) * np.exp(np.minimum(-np.log(np.reshape(self.weight, (-1, 1))) / self.crra, NEGLIGIBLE))
 
     def forward(self, crowd: Crowd, policy: None) -> None:
         if crowd.valuing:

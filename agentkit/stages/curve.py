@@ -12,7 +12,7 @@ from agentkit.numerics.shocks import Table
 from agentkit.stages.expectation import expect
 
 NO_KINKS = np.empty(0)
-_NEGLIGIBLE = 50.0  # a future that multiplies y by more than e^50 moves no choice, and could overflow
+NEGLIGIBLE = 50.0  # a future that multiplies y by more than e^50 moves no choice, and could overflow
 _CERTAIN = Table(np.ones(1), np.ones(1))
 
 
@@ -125,7 +125,7 @@ def _unmoved(states: int) -> tuple[Array, Array]:
 
 def _gain(factor: float, crra: float) -> float:
     """What multiplies y when this multiplies the marginal value."""
-    return factor ** (-1 / crra) if factor > 0.5 < crra else math.exp(min(-math.log(factor) / crra, _NEGLIGIBLE))
+    return factor ** (-1 / crra) if factor > 0.5 < crra else math.exp(min(-math.log(factor) / crra, NEGLIGIBLE))
 
 
 @kernel
@@ -134,7 +134,7 @@ def _mapped(x: Array, y: Array, crra: float, scale: Array, shift: Array, factor:
     new_x, new_y = np.empty((rows, x.shape[1])), np.empty((rows, x.shape[1]))
     for r in range(rows):
         source, slope, level = r % len(x), scale[r % scale.size], shift[r % shift.size]
-        gain = math.exp(min(-math.log(factor[r % factor.size] * slope) / crra, _NEGLIGIBLE))
+        gain = math.exp(min(-math.log(factor[r % factor.size] * slope) / crra, NEGLIGIBLE))
         for i in range(x.shape[1]):
             new_x[r, i], new_y[r, i] = (x[source, i] - level) / slope, y[source, i] * gain
     return new_x, new_y

@@ -120,9 +120,11 @@ def relative_marginals(y: Array, chance: Array, crra: float, least: Array) -> No
     for j in range(nodes):
         for i in range(size if chance[j] > 0 else 0):
             least[i] = y[j, i] if y[j, i] < least[i] else least[i]
+    for i in range(size):
+        least[i] = max(least[i], 0.0)  # rounding may undershoot a natural limit
     for j in range(nodes):
         for i in range(size):
-            y[j, i] = (y[j, i] + 1e-200) / (least[i] + 1e-200)
+            y[j, i] = (max(y[j, i], 0.0) + 1e-200) / (least[i] + 1e-200)
     if nodes > 1:
         raise_to(y.ravel(), -crra)
 

@@ -48,7 +48,7 @@ def test_the_solvers_agree_or_the_range_is_said_to_be_too_narrow(parameters):
     agent = LifeCycleLabor(**parameters)
     expected = agent.policy(k=K)
     try:
-        found = agent.replace(method="chebyshev", grid_min=0.05, grid_max=15, degree=50).policy(k=K)
+        found = agent.replace(method="chebyshev", grid_min=0.05, grid_max=15, degree=50, grid_points=800).policy(k=K)
     except SolutionError as fault:
         assert "outside the range" in str(fault)
         ends = agent.policy(k=[0.05, 15]).a[:-1]

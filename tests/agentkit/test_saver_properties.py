@@ -73,3 +73,11 @@ def test_an_investor_is_sound(parameters):
     with clear_errors_allowed():
         agent = PortfolioConsumer(max_iterations=2000, **parameters)
         assert_sound(agent, concave=agent.borrowing_limit == 0)
+
+
+def test_corners_that_a_longer_search_found():
+    at_the_limit = {"borrowing_limit": -2.6579075893204234, "bequest_shift": 2.3780255089063536, "shock_nodes": 4}
+    at_the_limit |= {"interest": 1.2199358852715823, "crra": 20.506947202708506, "unemp_prob": 0.3412122067069005}
+    for corner in (at_the_limit | {"bequest_weight": 64.47525393734043}, {"bequest_weight": 1e-309, "crra": 1}):
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            assert np.isfinite(IndShockConsumer(discount=0.99322, **corner).solve().c).all()
