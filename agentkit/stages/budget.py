@@ -34,6 +34,7 @@ class _Inverse(NamedTuple):
     slopes: Array
     kinks: Array
     below: float | None
+    gentle: bool  # it so nearly keeps distances that a grid is still a good one after it
 
     def at(self, images: Array) -> tuple[Array, Array]:
         """x and the slope, at sorted nodes in which a kink stands twice for each of its sides."""
@@ -102,7 +103,8 @@ class Budget(Stage):
             if inverse.below is not None and images[0] <= inverse.images[0]:
                 raise self._fault(inverse.below, inverse.x[0], row)
             x[row], slopes[row] = inverse.at(images)
-        return Curve(x, after.y * slopes ** (-1 / after.crra), after.crra), None
+        regular = all(one.gentle for one in inverses)
+        return Curve(x, after.values * slopes ** (-1 / after.crra), after.crra, regular, gain=after.gain), None
 
     def forward(self, crowd: Crowd, policy: None) -> None:
         crowd.move(self.gives, self.formula.finite(crowd.x, crowd.state))
@@ -146,7 +148,16 @@ class Budget(Stage):
         places[at - 1] = places[at] = images[at]
         far = 1e6 * (images[-1] - images[0])  # above the table the map is taken to be straight
         images, x = np.append(images, images[-1] + far), np.append(x, x[-1] + far / slopes[-1])
-        return _Inverse(float(image - base), images, x, places, slopes, images[at], None)
+        return _Inverse(
+            float(image - base),
+            images,
+            x,
+            places,
+            slopes,
+            images[at],
+            None,
+            bool(0.7 < slopes.min() <= slopes.max() < 1.4),
+        )
 
     def _fault(self, low: float, high: float, row: int) -> SolutionError:
         x = np.array([low, high])
