@@ -83,6 +83,7 @@ def infinite_rows():
         their_panel,
         15,
         accuracy,
+        repeats=11,
     )
     compare(
         "Solve the default infinite-horizon consumer (HARK)",

@@ -154,7 +154,8 @@ class _Block:
 
     def recorded(self, name: str) -> Any:
         if name == "age":
-            return self.age + self.life.periods[0].age
+            first = self.life.periods[0].age
+            return self.age + first if first else self.age
         if name == "person":
             return self.person
         if name == "v":

@@ -18,17 +18,17 @@ Stream = tuple[int | str, ...]  # names a set of draws
 
 
 class _Recent(dict[Hashable, Any]):
-    """Draws that are kept, because an estimator asks for the same ones at every evaluation."""
+    """Draws that are asked for a second time are kept: an estimator asks for the same ones at every evaluation."""
 
     size = 0
 
-    def keep(self, key: Hashable, found: Any, size: int) -> Any:
+    def keep(self, key: Hashable, found: Any, size: int) -> None:
+        """None only notes that the key was seen."""
         self.size += size + _ENTRY_BYTES
         if self.size > _CACHE_BYTES:
             self.clear()
             self.size = size
         self[key] = found
-        return found
 
 
 _recent = _Recent()
@@ -36,15 +36,20 @@ _recent = _Recent()
 
 def shuffle(stream: Stream, count: int) -> tuple[Integers, float]:
     """Ranks and an offset, which make the uniform numbers (rank + offset) / count, for a count up to 65,536."""
-    return _recent.get((stream, count)) or _recent.keep((stream, count), _dealt(stream, count), 2 * count)
+    key = (stream, count)
+    if (found := _recent.get(key)) is None:
+        found, again = _dealt(stream, count), key in _recent
+        _recent.keep(key, found if again else None, 2 * count * again)
+    return found
 
 
 def draws(stream: Stream, count: int, table: Table) -> Integers:
     """The outcomes of those numbers in a table of one row."""
-    if (found := _recent.get((stream, count, table))) is None:
-        found = outcomes(*_dealt(stream, count), count, table.cumulative, ONE_ROW)
-        found = found.astype(np.uint8) if table.values.size <= 256 else found
-        _recent.keep((stream, count, table), found, found.nbytes + 6 * table.values.nbytes)
+    key = (stream, count, table)
+    if (found := _recent.get(key)) is None:
+        found, again = outcomes(*_dealt(stream, count), count, table.cumulative, ONE_ROW), key in _recent
+        found = found.astype(np.uint8) if again and table.values.size <= 256 else found
+        _recent.keep(key, found if again else None, found.nbytes * again + 6 * table.values.nbytes)
     return found
 
 

@@ -9,7 +9,9 @@ from facts import ROOT
 
 from agentkit import PortfolioConsumer
 
-WORK = "agent = PortfolioConsumer(); agent.simulate(9, 3); agent.distribution(); agent.policy(m=1)"
+WORK = (
+    "agent = PortfolioConsumer(); agent.simulate(9, 3); agent.simulate(9, 3); agent.distribution(); agent.policy(m=1)"
+)
 
 
 def run(code, folder=ROOT, **environment):
