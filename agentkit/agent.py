@@ -27,6 +27,7 @@ from agentkit.stages.curve import Curve
 from agentkit.stages.passage import Start
 from agentkit.tracking import Tracking
 
+_FLAG = parameter(False)
 _TRUSTED = 8e-4  # a little under 0.1%, since the finer solution has an error too
 
 
@@ -289,7 +290,7 @@ class AgentType(Model):
         self, periods: int | None, track: str | Iterable[str] | None, population: bool
     ) -> tuple[bool, int, Tracking]:
         """Whether a panel is one cohort, its length, and what it records."""
-        cohort = self._horizon != math.inf and not parameter(False).clean("population", population)
+        cohort = self._horizon != math.inf and not _FLAG.clean("population", population)
         usual = self._period_count if cohort else 200
         periods = usual if periods is None else whole_number("periods", periods)
         tracking = self._tracked(track) or Tracking(tuple(self._plan().variables))

@@ -46,6 +46,7 @@ class Life:
         )
         self.solved = False
         self._layouts: dict[tuple[Any, ...], Layout] = {}
+        self._latest: tuple[Any, Any] = None, None  # most ages are like the one before, and comparing beats hashing
         self.periods: list[Period] = []
         floor = -math.inf
         for now in ages:
@@ -66,8 +67,10 @@ class Life:
             wiring = tuple(map(_wiring, stages))
         except (AttributeError, TypeError):
             raise ParameterError(f"{self.owner}.stages must return a list of stages, not {stages!r}.") from None
-        if (layout := self._layouts.get(wiring)) is None:
+        latest, layout = self._latest
+        if wiring != latest and (layout := self._layouts.get(wiring)) is None:
             layout = self._layouts[wiring] = Layout(self.owner, stages, self.states, len(self.ages) > 1)
+        self._latest = wiring, layout
         return Period(now.age, stages, layout, floor, now.last)
 
     @property

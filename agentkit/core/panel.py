@@ -39,7 +39,7 @@ class Panel(Crowd):
         wanted: Container[str],
         members: Integers | None = None,
     ) -> None:
-        super().__init__(name, variables[name], state)
+        Crowd.__init__(self, name, variables[name], state)
         self.variables, self.streams, self.wanted, self.members = variables, streams, wanted, members
         self.record: dict[str, Any] = {}
         self.dying: np.ndarray | None = None

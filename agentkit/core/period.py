@@ -88,7 +88,7 @@ def _check_states(owner: str, stages: Sequence[Stage], states: int | None) -> No
     for stage in stages:
         for setting in stage.by_state():
             entries = setting.values[:, 0] if isinstance(setting, Table) else setting
-            if np.shape(entries) not in ((), (1,), (states,)):
+            if entries is not None and type(entries) is not float and np.shape(entries) not in ((), (1,), (states,)):
                 raise ParameterError(
                     f"{type(stage).__name__} in {owner} was given values of shape {np.shape(entries)} by Markov "
                     f"state, but there are {states or 'no'} states. For a random amount, give a Discrete."

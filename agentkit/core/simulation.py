@@ -1,5 +1,6 @@
 """The one simulator: blocks of households go forward through a life's periods, and the dead are replaced."""
 
+import contextlib
 import functools
 import itertools
 import weakref
@@ -73,10 +74,10 @@ class Simulation:
         # A user's function sees a whole cross-section, so with one the blocks keep in step.
         stretches = [range(row, row + 1) for row in range(periods)] if tracking.functions else [range(periods)]
         threads = min(numba.get_num_threads(), len(self.blocks)) if len(self.blocks) > 1 else 1
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(threads) if threads > 1 else contextlib.nullcontext() as pool:
             for rows in stretches:
                 work = functools.partial(_Block.run, start=start, rows=rows, out=named)
-                list((pool.map if threads > 1 else map)(work, self.blocks))
+                list((pool.map if pool else map)(work, self.blocks))
                 self.time = start + rows.stop
                 for name in tracking.functions:
                     evaluate(tracking, name, out[name][rows[0]], self.time - 1, [self], {})

@@ -23,7 +23,7 @@ def quantiles(values: ArrayLike, levels: ArrayLike, weights: ArrayLike | None = 
         return _weighted(sample.ravel(), shares, masses.ravel())
     if sample.size <= _SHORT or shares.size > 4:
         return _weighted(sample.ravel(), shares, np.ones(sample.size))
-    return np.array([_selected(sample.ravel(), level) for level in shares.flat]).reshape(shares.shape)
+    return np.array([_selected(sample.ravel(), level) for level in shares.ravel().tolist()]).reshape(shares.shape)
 
 
 def _weighted(values: Array, levels: Array, weights: Array) -> Array:
@@ -38,7 +38,7 @@ def _weighted(values: Array, levels: Array, weights: Array) -> Array:
 def _selected(values: Array, level: float) -> float:
     """One quantile without sorting: bracket it from a subsample, and search only what lies between."""
     guide = np.sort(values[:: values.size // 512 | 1])
-    guide = guide[: guide.searchsorted(np.nan)]
+    guide = guide[: guide.searchsorted(np.nan)] if math.isnan(guide[-1]) else guide
     centre, reach = level * guide.size, 2.5 * math.sqrt(guide.size * level * (1 - level)) + 2
     low = guide[int(centre - reach)] if centre - reach >= 0 else -np.inf
     high = guide[int(centre + reach)] if centre + reach < guide.size else np.inf

@@ -72,7 +72,10 @@ class Curve:
         return Curve(x, y, self.crra)
 
     def scaled(self, factor: Any) -> "Curve":
-        return self.mapped(1.0, 0.0, factor)
+        if type(factor) is not float:
+            return self.mapped(1.0, 0.0, factor)
+        gain = self.gain * _gain(factor, self.crra)
+        return Curve(self.nodes, self.values, self.crra, self.regular, self.shift, self.scale, gain)
 
     def expected(
         self,
@@ -86,9 +89,9 @@ class Curve:
         kinks: Array = NO_KINKS,
     ) -> "Curve":
         """The curve of E[scale^(power - 1) v(scale · x + shift)]; each table is by (state, outcome)."""
-        after = (self.nodes, self.values, self.shift, self.scale, self.crra)
-        found = expect(*after, scale, shift, chance, power, switching, floor, grid, kinks)
-        return Curve(found[0], found[1], self.crra, True, 0.0, 1.0, self.gain)
+        x, y, crra = self.nodes, self.values, self.crra
+        found = expect(x, y, self.shift, self.scale, crra, scale, shift, chance, power, switching, floor, grid, kinks)
+        return Curve(found[0], found[1], crra, True, 0.0, 1.0, self.gain)
 
     def mixed(self, matrix: Array, floor: float, grid: Array) -> "Curve":
         """The curve of the expectation over next period's Markov state."""

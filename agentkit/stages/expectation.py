@@ -162,8 +162,8 @@ def _kinks(
             count = _insert(found, count, point, 0.01 * grid[1])
     row = source[first]
     for i in range(n - 1):
-        if x[row, i] < x[row, i + 1]:
-            continue
+        if x[row, i] < x[row, i + 1] or (i and x[row, i - 1] == x[row, i] and y[row, i] == y[row, i + 1]):
+            continue  # no kink, or one that was just seen
         point = (x[row, i] - shift[first]) / scale[first]
         shared = low < point < high and count < _MOST_KINKS * (1 + (y[row, i] != y[row, i + 1]))
         for j in range(first + 1, source.size):

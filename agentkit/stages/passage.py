@@ -40,7 +40,8 @@ class Discount(Stage):
     closes = True
 
     def __init__(self, factor: ArrayLike, survival: ArrayLike = 1.0) -> None:
-        self.factor, self.survival = number_or_by_state(factor), number_or_by_state(survival)
+        self.factor = factor if type(factor) is float else number_or_by_state(factor)
+        self.survival = survival if type(survival) is float else number_or_by_state(survival)
 
     def by_state(self) -> tuple[Any, ...]:
         return self.factor, self.survival
