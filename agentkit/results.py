@@ -63,9 +63,11 @@ def dataset(
     plain = all(labels[name].ndim == 1 and labels[name].dtype == np.int64 for name in indexed)
     if plain and not data.keys() & (dims | labels.keys()):
         with contextlib.suppress(AttributeError, TypeError):  # the short cut is not public, so it may go
-            indexes: dict[Any, Any] = {name: PandasIndex(pd.Index(labels[name].values), name) for name in indexed}
+            indexes: dict[Any, Any] = {}
             every: dict[Any, Any] = data | labels
-            for name, index in indexes.items():
-                every.update(index.create_variables({name: labels[name]}))
+            for name in indexed:
+                index = pd.Index(labels[name].data.copy(), name=name, copy=False)
+                indexes[name] = PandasIndex(index, name, np.dtype(np.int64), fastpath=True)
+                every.update(indexes[name].create_variables({name: labels[name]}))
             return xr.Dataset._construct_direct(every, set(labels), attrs=dict(attrs), indexes=indexes)
     return xr.Dataset(data, labels, attrs)

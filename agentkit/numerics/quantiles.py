@@ -42,30 +42,47 @@ def _selected(values: Array, level: float) -> float:
     centre, reach = level * guide.size, 2.5 * math.sqrt(guide.size * level * (1 - level)) + 2
     low = guide[int(centre - reach)] if centre - reach >= 0 else -np.inf
     high = guide[int(centre + reach)] if centre + reach < guide.size else np.inf
-    room = np.empty(values.size)
-    for bracket in ((low, high), (-np.inf, np.inf)):  # the first misses about once in 100 times
-        below, inside, present = _gather(values, *bracket, room)
-        rank = max(math.ceil(level * _SLACK * present), 1) - 1 - below
-        if 0 <= rank < inside:
-            return _ranked(room[:inside], rank)
-    return math.nan
+    return _search(values, level, float(low), float(high))
 
 
 @kernel
-def _gather(values: Array, low: float, high: float, room: Array) -> tuple[int, int, int]:
-    """Copy the values in [low, high] to `room`, and count those below, those copied, and all but the NaNs."""
-    below = present = 0
-    wanted = np.empty(values.size, np.uint8)
-    for i in range(values.size):  # apart from the copying, so that the comparisons are vectorised
+def _search(values: Array, level: float, low: float, high: float) -> float:
+    below = within = present = 0
+    for i in range(values.size):
         value = values[i]
         below += value < low
+        within += value <= high
         present += value == value
-        wanted[i] = (value >= low) & (value <= high)
-    inside = np.uint64(0)  # unsigned, so that indexing needs no test for a negative index
-    for i in range(values.size):
-        room[inside] = values[i]  # always written, and kept only if the count moves on: no branch to mispredict
-        inside += np.uint64(wanted[i])
-    return below, int(np.int64(inside)), present
+    if present == 0:
+        return np.nan
+    rank = max(math.ceil(level * _SLACK * present), 1) - 1
+    # Within the bracket the density is nearly even, so a narrower one almost always holds the answer.
+    centre, reach = low + (high - low) * (rank - below) / max(within - below, 1), 0.04 * (high - low)
+    for start, end in ((centre - reach, centre + reach), (low, high), (-np.inf, np.inf)):
+        lesser, inside = _gather(values, start, end)
+        if 0 <= rank - lesser < inside.size:
+            return _ranked(inside, rank - lesser)
+    return np.nan
+
+
+@kernel
+def _gather(values: Array, low: float, high: float) -> tuple[int, Array]:
+    """The number of values below [low, high], and those in it."""
+    below = count = 0
+    words = np.zeros(values.size // 8 + 1, np.uint64)
+    wanted = words.view(np.uint8)
+    for i in range(values.size):  # apart from the copying, so that the comparisons are vectorised
+        among = (values[i] >= low) & (values[i] <= high)
+        below += values[i] < low
+        count += among
+        wanted[i] = among
+    inside, filled = np.empty(count + 1), 0
+    for word in range(words.size):
+        if words[word]:  # eight values at a glance
+            for i in range(8 * word, min(8 * word + 8, values.size)):
+                inside[filled] = values[i]  # kept only if the count moves on: no branch to mispredict
+                filled += wanted[i]
+    return below, inside[:count]
 
 
 @kernel

@@ -57,6 +57,7 @@ class Consume(Stage):
         a = interpolate(policy[0], policy[1], crowd.state, m)
         if crowd.valuing or crowd.wants("c"):
             crowd.variables["c"] = c = _spent(m, a, self.price)
+        if crowd.valuing:
             crowd.enjoy(c, self.crra, self.weight)
         crowd.move("a", a)
 
