@@ -1,6 +1,7 @@
 """Results as plain xarray Datasets, which say where they came from and survive netCDF."""
 
 import contextlib
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,6 +32,7 @@ LONG_NAMES = {
 }
 
 
+@functools.lru_cache(maxsize=256)
 def shadows_xarray(name: str) -> bool:
     """Whether `result.<name>` would give xarray's own attribute instead of the variable."""
     return name == "variable" or hasattr(xr.Dataset, name)

@@ -61,9 +61,7 @@ def lowest(period: Period, start: int) -> float:
     """Where a plot of the rules should start: at the least that is feasible in every state, and is ever held."""
     layout = period.layout
     feasible = max(period.limits[start if start in period.limits else layout.entry].tolist())
-    if start == layout.choices[0]:
-        return feasible
-    return max(feasible, period.floors[start])
+    return feasible if start == layout.choices[0] else max(feasible, period.floors[start])
 
 
 def rules(life: Life) -> tuple[str, Array, dict[str, Array]]:
