@@ -16,7 +16,7 @@ from agentkit.core.policy import choices, rules, state_names
 from agentkit.core.simulation import Simulation, require_panel_memory
 from agentkit.core.value import Values
 from agentkit.errors import ParameterError, SolutionError, unknown_name, warn
-from agentkit.memory import require_memory
+from agentkit.memory import require_memory, uncollected
 from agentkit.model import Model, kept
 from agentkit.numerics.chains import as_markov_matrix, stationary
 from agentkit.numerics.shocks import Discrete, as_distribution, possible_values
@@ -113,6 +113,7 @@ class AgentType(Model):
 
     # The verbs
 
+    @uncollected
     def solve(self) -> xr.Dataset:
         """The policies on the grid, by `age`, `state` and `point`; and the target level of wealth, if there is one."""
         life = self._solved()

@@ -1,11 +1,18 @@
-"""Refuse work that cannot fit in memory, before any is taken."""
+"""Refuse work that cannot fit in memory, before any is taken; and spare short work the garbage collector."""
 
 import contextlib
+import functools
+import gc
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 from agentkit.errors import ParameterError
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _ALWAYS_FITS = 2**26
 _ASSUMED = 2**36  # where the system will not say
@@ -37,3 +44,22 @@ def require_memory(needed: float, what: str, cure: str) -> None:
         raise ParameterError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is available. {cure}"
         )
+
+
+def uncollected(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Put off Python's search for cycles until the call ends.
+
+    A life is about a thousand small objects without cycles, and searching them takes 7% of a solve.
+    """
+
+    @functools.wraps(function)
+    def paused(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not gc.isenabled():
+            return function(*args, **kwargs)
+        gc.disable()
+        try:
+            return function(*args, **kwargs)
+        finally:
+            gc.enable()
+
+    return paused

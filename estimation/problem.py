@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from agentkit.errors import AccuracyWarning, ParameterError, SolutionError, unknown_name
+from agentkit.memory import uncollected
 from agentkit.numerics.compiled import Array
 from agentkit.parameters import whole_number
 from estimation.errors import FAILURES, described, listed
@@ -118,6 +119,7 @@ class Problem:
     def aimed_at(self, values: Array) -> "Problem":
         return dataclasses.replace(self, target=self.target._replace(values=values))
 
+    @uncollected
     def fitted(self, point: Any) -> Array:
         """The simulated moments, in the target's order."""
         return self.matched(self.simulator.moments_of(self.simulator.model_at(point)))

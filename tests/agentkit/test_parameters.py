@@ -1,5 +1,6 @@
 """Declaring, checking and changing parameters."""
 
+import gc
 import inspect
 import math
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from agentkit import AgentType, IndShockConsumer, ParameterError, lognormal, parameter
+from agentkit import AgentType, IndShockConsumer, ParameterError, SolutionError, lognormal, parameter
 from agentkit.stages import Consume, Discount, Earn, Grow, Return
 
 
@@ -178,3 +179,15 @@ def test_labelled_parameters_are_read_by_their_dimensions():
 def test_unequal_lengths_are_reported_beside_other_faults():
     with pytest.raises(ParameterError, match="(?s)crra must be a number.*lengths do not agree"):
         IndShockConsumer(survival=[0.9] * 3, growth=[1] * 4, crra="2")
+
+
+def test_the_garbage_collector_is_left_as_it_was():
+    with pytest.raises(SolutionError):
+        IndShockConsumer(discount=1.1).solve()
+    assert gc.isenabled()
+    gc.disable()
+    try:
+        IndShockConsumer(horizon=2).solve()
+        assert not gc.isenabled()
+    finally:
+        gc.enable()
