@@ -37,8 +37,7 @@ class Cells(Crowd):
         return np.bincount(self.origin, self.chance * values, self.starts)
 
     def draw(self, name: str, table: Table, rows: Integers | None = None, common: bool = False) -> Integers:
-        rows = self.rows_in(table, rows)
-        rows = rows if rows.size else np.zeros(self.x.size, np.int32)
+        rows = self.own_rows(table, rows)
         if not table.risky:
             return rows
         outcomes = table.values.shape[1]

@@ -61,9 +61,9 @@ class Panel(Crowd):
     def draw(self, name: str, table: Table, rows: Integers | None = None, common: bool = False) -> Integers:
         if table.risky and len(table.values) == 1 and self.members is None and not common:
             return draws(self._stream(name), self.streams.size, table)
-        rows = self.rows_in(table, rows)
         if not table.risky:
-            return rows if rows.size else np.zeros(self.x.size, np.int32)
+            return self.own_rows(table, rows)
+        rows = self.rows_in(table, rows)
         if common:  # the same for every type and block
             _, offset = shuffle(self._stream(name)[:4], 1)
             return outcomes(np.zeros(self.x.size, np.uint16), offset, 1, table.cumulative, rows)

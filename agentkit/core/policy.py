@@ -23,8 +23,7 @@ class _Probe(Crowd):
     def draw(self, name: str, table: Table, rows: Integers | None = None, common: bool = False) -> Integers:
         if table.risky:
             raise _Uncertain
-        rows = self.rows_in(table, rows)
-        return rows if rows.size else np.zeros(self.x.size, np.int32)
+        return self.own_rows(table, rows)
 
     def close(self, discount: Any, survival: Any) -> None:
         self.closed, self.variables = self.variables, {}

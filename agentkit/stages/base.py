@@ -68,6 +68,11 @@ class Crowd(abc.ABC):
             raise ParameterError(f"A distribution has rows for {len(table.values)} Markov states, which is wrong here.")
         return rows
 
+    def own_rows(self, table: Table, rows: Integers | None) -> Integers:
+        """The same, with an entry for each household. In a table without risk, that is also its outcome."""
+        rows = self.rows_in(table, rows)
+        return rows if rows.size else np.zeros(self.x.size, np.int32)
+
     def switch(self, table: Table) -> None:
         """Draw the next Markov state."""
         drawn = self.draw("state", table)

@@ -11,7 +11,7 @@ from agentkit.numerics.interpolation import interpolate
 from agentkit.numerics.shocks import Table
 from agentkit.stages.expectation import expect
 
-NO_KINKS = np.empty(0)
+NO_KINKS, KINK_AT_ZERO = np.empty(0), np.zeros(1)
 NEGLIGIBLE = 50.0  # a future that multiplies y by more than e^50 moves no choice, and could overflow
 _CERTAIN = Table(np.ones(1), np.ones(1))
 

@@ -10,9 +10,7 @@ from agentkit.errors import ParameterError
 from agentkit.numerics.compiled import Array, Integers, kernel
 from agentkit.numerics.shocks import Discrete, Table, hashable
 from agentkit.stages.base import Crowd, Stage, extremes, number_or_by_state
-from agentkit.stages.curve import Curve
-
-_ZERO = np.zeros(1)
+from agentkit.stages.curve import KINK_AT_ZERO, Curve
 
 
 class Start(Stage):
@@ -142,7 +140,7 @@ class Return(Stage):
             return after.expected(table.values, table.zeros, table.probabilities, 1.0, floor, grid), None
         if self.on_debt is None or floor >= 0:
             return after.mapped(self.interest, 0.0, 1.0), None
-        kinked = after.resampled(self.lowest(floor), grid, _ZERO)
+        kinked = after.resampled(self.lowest(floor), grid, KINK_AT_ZERO)
         alike = 0 * (self.interest + self.on_debt)  # so that both sides have the same rows
         saving, debt = kinked.mapped(self.interest + alike, 0.0, 1.0), kinked.mapped(self.on_debt + alike, 0.0, 1.0)
         owing = saving.x < 0

@@ -11,11 +11,9 @@ from agentkit.numerics.interpolation import fitted, interpolate, walk
 from agentkit.numerics.powers import raise_to
 from agentkit.numerics.shocks import Discrete, Table, joint_probabilities
 from agentkit.stages.base import Crowd, Stage
-from agentkit.stages.curve import NO_KINKS, Curve
+from agentkit.stages.curve import KINK_AT_ZERO, NO_KINKS, Curve
 from agentkit.stages.expectation import close_gaps, relative_marginals
 from agentkit.stages.passage import Earn
-
-_ZERO = np.zeros(1)
 
 
 class ChooseShare(Stage):
@@ -43,7 +41,7 @@ class ChooseShare(Stage):
         return floor * min(self.table.low, 1) if floor > 0 else floor
 
     def backward(self, after: Curve, floor: float, grid: Array) -> tuple[Curve, Any]:
-        nodes = after.resampled(floor, grid, _ZERO if floor < 0 else NO_KINKS).x
+        nodes = after.resampled(floor, grid, KINK_AT_ZERO if floor < 0 else NO_KINKS).x
         states = self.states or max(len(nodes), len(self.table.values))
         if self.states:
             nodes = nodes.reshape(-1, states, nodes.shape[1])
